@@ -1,0 +1,28 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+from hypothesis import settings
+
+import fastfb_jax as fb
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# The suite's time is compile time, and its problems are too small to gain from LLVM's optimiser.
+jax.config.update("jax_disable_most_optimizations", True)
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _docstring_names(doctest_namespace):
+    doctest_namespace.update(fb=fb, jax=jax, jnp=jnp)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_executables():
+    """Thousands of live executables would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()

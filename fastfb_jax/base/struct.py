@@ -1,0 +1,63 @@
+"""Immutable classes that are pytrees."""
+
+import dataclasses
+from typing import Any, Self, TypeAlias, dataclass_transform
+
+import jax
+
+PyTree: TypeAlias = Any
+Scalar: TypeAlias = float | jax.Array
+
+
+def static(**kwargs: Any) -> Any:
+    """Declare a field that is part of the tree's structure, not one of its leaves."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+@dataclass_transform(field_specifiers=(static, dataclasses.field))
+class Struct:
+    """A dataclass whose annotated fields are written once and are the children of a pytree.
+
+    A subclass may write its own `__init__` to check and convert its arguments. JAX rebuilds trees
+    around placeholders and stacked arrays, so unflattening and `replace` skip it.
+    """
+
+    def __init_subclass__(cls) -> None:
+        declares_fields = bool(cls.__annotations__)
+        dataclasses.dataclass(cls, eq=False, init=declares_fields and "__init__" not in vars(cls))
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+        children = tuple(field.name for field in fields if field.name not in fixed)
+        keys = tuple(jax.tree_util.GetAttrKey(name) for name in children)
+
+        def flatten(node: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(node, name) for name in children], tuple(getattr(node, name) for name in fixed)
+
+        def flatten_with_keys(node: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+            values, structure = flatten(node)
+            return list(zip(keys, values, strict=True)), structure
+
+        def unflatten(structure: tuple[Any, ...], values: Any) -> Struct:
+            node = object.__new__(cls)
+            vars(node).update(zip(children + fixed, (*values, *structure), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(f"{type(self).__name__} is immutable; use .replace({name}=...).")
+        self._require_field(name)
+        vars(self)[name] = value
+
+    def _require_field(self, name: str) -> None:
+        if name not in self.__dataclass_fields__:  # type: ignore[attr-defined]
+            raise AttributeError(f"{type(self).__name__} has no field {name!r}; fields are annotated.")
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        for name in changes:
+            self._require_field(name)
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node

@@ -1,0 +1,1 @@
+"""The loop: stopping, restarts, certificates, polishing, batching and the derivative rule."""

@@ -1,0 +1,1 @@
+"""Values, proxes and gradients."""

@@ -1,0 +1,1 @@
+"""Operators, norm estimates, linear solves and pytree arithmetic."""

@@ -1,0 +1,1 @@
+"""One published recursion a file, over an abstract splitting."""

@@ -1,0 +1,1 @@
+"""The problem types, their checks and their scaling."""
