@@ -1,8 +1,31 @@
 """Fast Forward-Backward splitting for JAX: compiled, batched and differentiable convex solves."""
 
+from fastfb_jax._trace import Trace, split, trace
+from fastfb_jax.engine.records import Snapshot
+from fastfb_jax.functions.affine import AffineSet, HalfSpace, Hyperplane
+from fastfb_jax.functions.balls import L1Ball, L2Ball, LInfBall
 from fastfb_jax.functions.base import Function
 from fastfb_jax.functions.box import Box
+from fastfb_jax.functions.calculus import Scaled, SeparableSum, Shifted, Tilted
+from fastfb_jax.functions.cones import Orthant, SecondOrderCone
+from fastfb_jax.functions.conjugate import Conjugate
+from fastfb_jax.functions.custom import Projection, Prox
+from fastfb_jax.functions.distance import Distance
+from fastfb_jax.functions.entrywise import ElasticNet, Hinge, Huber, Quantile, SquaredL2
+from fastfb_jax.functions.exponential_cone import ExponentialCone
 from fastfb_jax.functions.l1 import L1
+from fastfb_jax.functions.logarithmic import LogBarrier, NegativeEntropy
+from fastfb_jax.functions.norms import L2, GroupLasso, LInf
+from fastfb_jax.functions.simplex import CappedSimplex, Simplex
+from fastfb_jax.functions.smooth import LeastSquares, Logistic, Quadratic, Smooth
+from fastfb_jax.functions.spectral import NuclearNorm, PSDCone
+from fastfb_jax.methods.base import Method, State
+from fastfb_jax.methods.fast_fb import FastFB
+from fastfb_jax.problems.types import QP, Composite, Inclusion
+from fastfb_jax.splittings.admm import ADMM
+from fastfb_jax.splittings.base import Split
+from fastfb_jax.splittings.forward_backward import ForwardBackward
+from fastfb_jax.splittings.primal_dual import PrimalDual
 
 
 class SolverWarning(UserWarning):

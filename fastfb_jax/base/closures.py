@@ -73,7 +73,8 @@ class Traced(Struct):
 
     def __init__(self, function: Callable[..., Any], *examples: PyTree) -> None:
         # The lambda defeats JAX's trace cache, which would miss a change in a closed-over value.
-        closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        with jax.default_matmul_precision("highest"):
+            closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
         treedef = jax.tree.structure(result)
         self.constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
         jaxpr, literals = _hoist_literals(closed.jaxpr)

@@ -112,3 +112,25 @@ class Layout(NamedTuple):
 
     def __str__(self) -> str:
         return str(self.treedef.unflatten(map(str, self.shapes))).replace("'", "")
+
+
+def common_dtype(tree: PyTree) -> Any:
+    """The float dtype that the leaves promote to. Integers and Python scalars have no say."""
+    voters = {
+        leaf.dtype
+        for leaf in jax.tree.leaves(tree)
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not jax.typeof(leaf).weak_type
+    }
+    single = bool(voters) and np.dtype(np.float64) not in voters
+    return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    """Convert the floating leaves to one dtype."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_floating(leaf) else leaf, tree)
+
+
+def is_floating(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)

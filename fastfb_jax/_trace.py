@@ -1,0 +1,130 @@
+"""Running a method exactly as published, for study."""
+
+import functools
+from collections.abc import Callable, Mapping
+
+import jax
+
+from fastfb_jax.base import loops
+from fastfb_jax.base.checks import as_count
+from fastfb_jax.base.closures import Traced
+from fastfb_jax.base.struct import PyTree, Struct
+from fastfb_jax.engine import binding
+from fastfb_jax.engine.records import Snapshot, standard_records
+from fastfb_jax.methods.base import Method, State
+from fastfb_jax.problems.faults import raise_on_bad_values
+from fastfb_jax.problems.standardise import as_start, check_problem, standardise
+from fastfb_jax.problems.types import Problem
+from fastfb_jax.splittings.base import Split, Splitting
+
+
+class Trace(Struct):
+    """The result of `trace`.
+
+    Attributes:
+        x: The last primal iterate, shaped like the variable.
+        dual: The last dual iterate; empty without constraints.
+        history: Arrays with one entry for each recorded step.
+        state: The method's last state.
+    """
+
+    x: PyTree
+    dual: PyTree
+    history: dict[str, PyTree]
+    state: State
+
+
+def split(
+    problem: Problem, x0: PyTree | None = None, *, method: Method, splitting: Splitting | None = None
+) -> tuple[Split, PyTree]:
+    """Return the split that `trace` runs on, and z₀, for a loop of your own.
+
+    Example:
+        >>> problem = fb.Composite(fb.L1(), fb.LeastSquares(jnp.eye(2), jnp.array([3.0, 0.5])))
+        >>> method = fb.FastFB()
+        >>> split, z = fb.split(problem, method=method)
+        >>> state = jax.lax.fori_loop(0, 200, lambda _, s: method.step(split, s), method.init(split, z))
+        >>> print(split.primal(state.z).round(4))
+        [2. 0.]
+    """
+    check_problem(problem)
+    if method is None:
+        raise TypeError("method must be an instance such as FastFB(), but is None.")
+    binding.check_choices(method, splitting)
+    x0 = as_start(x0)
+    raise_on_bad_values(problem, x0)
+    binding.check_steps(problem, x0, method, splitting)
+    form, x = standardise(problem, x0)
+    splitting = splitting or method._splitting(form) or binding.published_splitting(form)
+    binding.check_pair(form, method, splitting)
+    return _bind(form, x, method, splitting)
+
+
+_bind = jax.jit(binding.bind_plainly)
+
+
+def trace(
+    problem: Problem,
+    x0: PyTree | None = None,
+    *,
+    method: Method,
+    splitting: Splitting | None = None,
+    num_steps: int,
+    every: int = 1,
+    record: Callable[[Snapshot], Mapping[str, PyTree]] | None = None,
+) -> Trace:
+    """Run `num_steps` steps of a method in one `lax.scan`, with no scaling, restart or early stop.
+
+    It starts from y₀ = z₀ = `x0`, with zero duals, and is differentiable by unrolling. Default steps count
+    as constants in a derivative.
+
+    Args:
+        problem: An `Inclusion`, `Composite` or `QP`.
+        x0: The start. The default is zero.
+        method: The recursion, such as `FastFB(alpha=5)`.
+        splitting: The default is `PrimalDual()` with constraints, and `ForwardBackward()` without.
+        num_steps: The number of steps.
+        every: Steps `every`, 2·`every`, … are recorded. Memory grows with the records alone.
+        record: Maps a `Snapshot` to a dict of further arrays for the history.
+
+    Returns:
+        A `Trace`. Its history holds `step`, `velocity`, `dual_velocity`, `tangent_residual`,
+        `fixed_point_residual`, `feasibility` and, unless the problem is an inclusion, `objective`.
+
+    Example:
+        >>> problem = fb.Composite(fb.L1(), fb.LeastSquares(jnp.eye(2), jnp.array([3.0, 0.5])))
+        >>> history = fb.trace(problem, method=fb.FastFB(), num_steps=100, every=50).history
+        >>> print(history["step"], history["objective"].round(3))
+        [ 50 100] [2.625 2.625]
+    """
+    num_steps, every = as_count("num_steps", num_steps, minimum=0), as_count("every", every)
+    bound, z = split(problem, x0, method=method, splitting=splitting)
+    extra = None if record is None else _stage_record(record, bound, method, z)
+    return _run(bound, method, z, extra, num_steps, every)
+
+
+def _stage_record(
+    record: Callable[[Snapshot], Mapping[str, PyTree]], bound: Split, method: Method, z: PyTree
+) -> Traced:
+    def checked(snapshot: Snapshot) -> dict[str, PyTree]:
+        records = record(snapshot)
+        if not isinstance(records, Mapping):
+            raise TypeError(f"record must return a dict of arrays, but returns a {type(records).__name__}.")
+        return dict(records)
+
+    state = jax.eval_shape(lambda: method.init(bound, z))
+    return Traced(checked, Snapshot(bound, state, state))
+
+
+@functools.partial(jax.jit, static_argnames=("num_steps", "every"))
+def _run(bound: Split, method: Method, z: PyTree, extra: Traced | None, num_steps: int, every: int) -> Trace:
+    step = functools.partial(method.step, bound)
+
+    def steps_and_record(state: State) -> tuple[State, dict[str, PyTree]]:
+        previous = loops.repeat(step, state, every - 1)
+        snapshot = Snapshot(bound, step(previous), previous)
+        return snapshot.state, standard_records(snapshot) | ({} if extra is None else extra(snapshot))
+
+    state, history = loops.scan(steps_and_record, method.init(bound, z), num_steps // every)
+    state = loops.repeat(step, state, num_steps % every)
+    return Trace(bound.primal(state.z), bound.dual(state.z), history, state)

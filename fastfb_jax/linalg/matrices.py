@@ -1,0 +1,158 @@
+"""The forms in which users give a matrix, and their conversion to operators."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental import sparse
+
+from fastfb_jax.base.checks import as_real, as_real_tree
+from fastfb_jax.base.closures import Opaque, Traced
+from fastfb_jax.base.struct import PyTree
+from fastfb_jax.linalg import operators
+from fastfb_jax.linalg.tree import Layout
+
+
+def is_sparse(node: Any) -> bool:
+    return isinstance(node, sparse.JAXSparse) or scipy.sparse.issparse(node)
+
+
+def _is_matrix(node: Any) -> bool:
+    """Whether a node is one matrix, as opposed to a pytree with a matrix for each block of the variable."""
+    if isinstance(node, list | tuple):
+        return not any(is_sparse(item) or getattr(item, "ndim", 0) > 1 for item in node)
+    return is_sparse(node) or callable(node) or jax.tree_util.all_leaves([node])
+
+
+def as_matrix(name: str, matrix: Any) -> PyTree:
+    """Return a pytree of arrays: a dense array, a BCOO, a wrapped function, or a pytree of blocks."""
+    if not _is_matrix(matrix):
+        blocks = jax.tree.map(lambda block: as_matrix(name, block), matrix, is_leaf=_is_matrix)
+        shapes = [matrix_shape(block) for block in _blocks(blocks)[0]]
+        if None in shapes or len({shape[0] for shape in shapes if shape}) != 1:
+            raise ValueError(f"The blocks of {name} must be matrices with equally many rows, not {shapes}.")
+        return blocks
+    if is_sparse(matrix):
+        return _as_bcoo(name, matrix)
+    if isinstance(matrix, Opaque):
+        return matrix
+    if callable(matrix):
+        return Opaque(matrix)
+    matrix = as_real(name, matrix)
+    if np.ndim(matrix) > 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}. Use jax.vmap for a batch.")
+    if np.ndim(matrix) == 2:
+        return matrix
+    return (np.asarray(matrix) if isinstance(matrix, float) else matrix).reshape(1, -1)
+
+
+def _as_bcoo(name: str, matrix: Any) -> sparse.BCOO:
+    if len(matrix.shape) != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
+    if scipy.sparse.issparse(matrix):
+        entries = scipy.sparse.csr_array(matrix).tocoo()
+        values, indices = as_real(name, entries.data), np.stack([entries.row, entries.col], axis=1)
+        values = values if values.dtype.kind == "f" else values.astype(float)
+        return sparse.BCOO((values, indices.astype(np.int32)), shape=matrix.shape)
+    as_real(name, matrix.data)
+    if isinstance(matrix, sparse.BCSR):
+        matrix = matrix.to_bcoo()
+    elif isinstance(matrix, sparse.COO):
+        matrix = sparse.BCOO((matrix.data, jnp.stack([matrix.row, matrix.col], axis=1)), shape=matrix.shape)
+    elif isinstance(matrix, sparse.CSR):
+        matrix = sparse.BCSR((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape).to_bcoo()
+    elif isinstance(matrix, sparse.CSC):
+        matrix = _as_bcoo(name, matrix.T).T
+    if matrix.n_batch or matrix.n_dense:
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    return matrix
+
+
+def _blocks(matrix: PyTree) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(matrix, is_leaf=lambda node: isinstance(node, sparse.BCOO | Opaque))
+
+
+def matrix_shape(matrix: PyTree) -> tuple[int, int] | None:
+    """Rows and columns of a result of `as_matrix`; `None` for a function."""
+    if isinstance(matrix, Opaque):
+        return None
+    blocks, _ = _blocks(matrix)
+    return blocks[0].shape[0], sum(block.shape[1] for block in blocks)
+
+
+def domain(matrix: PyTree) -> PyTree | None:
+    """A pytree shaped like the variable that a matrix acts on; `None` for a function."""
+    if isinstance(matrix, Opaque):
+        return None
+    blocks, treedef = _blocks(matrix)
+    return treedef.unflatten(np.broadcast_to(0.0, block.shape[1:]) for block in blocks)
+
+
+def as_vector(name: str, vector: Any, size: int | None, reason: str) -> Any:
+    """Return a scalar or a vector of a given size. A single column is taken as a vector."""
+    vector = as_real(name, vector)
+    shape = np.shape(vector)
+    if len(shape) == 2 and shape[1] == 1:
+        vector = vector.reshape(-1)
+    if np.ndim(vector) > 1 or (np.ndim(vector) == 1 and size not in (None, vector.shape[0])):
+        expected = "be a vector" if size is None else f"have shape ({size},), {reason}"
+        raise ValueError(f"{name} must {expected}, but has shape {shape}.")
+    return vector
+
+
+def as_right_side(name: str, vector: Any, matrix_name: str, matrix: PyTree) -> PyTree:
+    """Return what is subtracted from a matrix's image. A function's image may be any pytree."""
+    shape = matrix_shape(matrix)
+    if shape is None:
+        return as_real_tree(name, vector)
+    return as_vector(name, vector, shape[0], f"one entry for each row of {matrix_name}")
+
+
+def flatten_right_side(name: str, vector: PyTree, image: Layout, dtype: Any) -> jax.Array:
+    """Flatten a right-hand side that is a scalar or is shaped exactly like the image."""
+    given = Layout.of(vector)
+    if given == Layout.of(0.0):
+        return jnp.full(image.size, vector, dtype)
+    if given != image and not (given.size == image.size == 1):
+        raise ValueError(f"{name} must be shaped like the function's result, {image}, but is shaped {given}.")
+    return given.flatten(vector).astype(dtype)
+
+
+def as_operator(name: str, matrix: PyTree, variable: Layout, dtype: Any) -> tuple[operators.Operator, Layout]:
+    """Return a matrix's operator on the flat variable, and the layout of its image."""
+    if isinstance(matrix, Opaque):
+        return _stage(matrix, variable, dtype)
+    blocks, _ = _blocks(matrix)
+    joined = operators.join([_stored_operator(block, dtype) for block in blocks], axis=1)
+    if joined.shape[1] != variable.size or (len(blocks) > 1 and Layout.of(domain(matrix)) != variable):
+        expected = Layout.of(domain(matrix))
+        raise ValueError(
+            f"{name} acts on a variable shaped {expected}, but the variable is shaped {variable}."
+        )
+    return joined, Layout.vector(joined.shape[0])
+
+
+def _stored_operator(matrix: Any, dtype: Any) -> operators.Operator:
+    if not isinstance(matrix, sparse.BCOO):
+        return operators.Dense(jnp.asarray(matrix, dtype))
+    if 0 in matrix.shape:
+        return operators.Dense(jnp.zeros(matrix.shape, dtype))
+    rows, columns = jnp.asarray(matrix.indices, jnp.int32).T
+    # BCOO pads with coordinates that are out of range.
+    real = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+    entries = (jnp.where(real, array, 0) for array in (jnp.asarray(matrix.data, dtype), rows, columns))
+    return operators.Sparse(*entries, matrix.shape)  # type: ignore[call-arg, arg-type]
+
+
+def _stage(function: Opaque, variable: Layout, dtype: Any) -> tuple[operators.Operator, Layout]:
+    images = []
+
+    def flat(x: jax.Array) -> jax.Array:
+        image = function(variable.unflatten(x))
+        images.append(Layout.of(image))
+        return images[0].flatten(image).astype(dtype)
+
+    staged = Traced(flat, jax.ShapeDtypeStruct((variable.size,), dtype))
+    return operators.MatrixFree(staged, (images[0].size, variable.size), dtype), images[0]

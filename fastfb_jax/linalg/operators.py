@@ -1,0 +1,278 @@
+"""Linear maps between flat vectors: dense, sparse, matrix-free, and blocks of those."""
+
+import functools
+import itertools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from fastfb_jax.base.closures import Traced
+from fastfb_jax.base.loops import varying
+from fastfb_jax.base.struct import Struct, static
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A product in full precision: a GPU's default for float32 keeps three digits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def probe(size: int, dtype: Any) -> jax.Array:
+    """A fixed vector that behaves like a random one. A hash compiles much faster than `jax.random`."""
+    bits = jnp.arange(1, size + 1, dtype=jnp.uint32)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = bits * jnp.uint32(multiplier)
+        bits = bits ^ (bits >> 15)
+    return ((bits >> 8).astype(dtype) / 2**23 - 1) * 3**0.5
+
+
+class Operator(Struct):
+    """A linear map and its adjoint."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        raise NotImplementedError
+
+    @property
+    def cost(self) -> int:
+        """Roughly the time of one product, in entries of a dense matrix."""
+        raise NotImplementedError
+
+    @property
+    def stored(self) -> int:
+        """How many of the entries are already held in dense arrays."""
+        return 0
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def dense(self) -> jax.Array:
+        raise NotImplementedError
+
+    def squared(self) -> "Operator":
+        """The map with every entry squared, or an estimate of it. Scaling reads norms from it."""
+        raise NotImplementedError
+
+    def diagonal(self) -> jax.Array:
+        """The diagonal of a square map, or an estimate of it."""
+        raise NotImplementedError
+
+
+class Dense(Operator):
+    matrix: jax.Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @property
+    def cost(self) -> int:
+        return self.matrix.size
+
+    @property
+    def stored(self) -> int:
+        return self.matrix.size
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return dot(self.matrix, x)
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        # Inside a CPU loop, `matrix.T @ y` is many times slower.
+        return dot(y, self.matrix)
+
+    def dense(self) -> jax.Array:
+        return self.matrix
+
+    def squared(self) -> Operator:
+        return Dense(self.matrix**2)
+
+    def diagonal(self) -> jax.Array:
+        return jnp.diagonal(self.matrix)
+
+
+class Sparse(Operator):
+    """Coordinate format. Repeated coordinates add up; padding has value zero."""
+
+    values: jax.Array
+    rows: jax.Array
+    columns: jax.Array
+    extent: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.extent
+
+    @property
+    def cost(self) -> int:
+        return 12 * self.values.size
+
+    def _sum_into(self, size: int, targets: jax.Array, terms: jax.Array) -> jax.Array:
+        return jnp.zeros(size, terms.dtype).at[targets].add(terms, **_IN_BOUNDS)
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return self._sum_into(self.shape[0], self.rows, self.values * x.at[self.columns].get(**_IN_BOUNDS))
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        return self._sum_into(self.shape[1], self.columns, self.values * y.at[self.rows].get(**_IN_BOUNDS))
+
+    def dense(self) -> jax.Array:
+        return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values)
+
+    def squared(self) -> Operator:
+        return self.replace(values=self.values**2)
+
+    def diagonal(self) -> jax.Array:
+        return self._sum_into(self.shape[0], self.rows, jnp.where(self.rows == self.columns, self.values, 0))
+
+
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class MatrixFree(Operator):
+    """A user's linear function. Its adjoint is derived."""
+
+    function: Traced
+    extent: tuple[int, int] = static()
+    dtype: Any = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.extent
+
+    @property
+    def cost(self) -> int:
+        return 8 * sum(self.shape) + sum(jnp.size(constant) for constant in self.function.constants)
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return self.function(x)
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        return jax.vjp(self.function, varying(jnp.zeros(self.shape[1], self.dtype)))[1](varying(y))[0]
+
+    def dense(self) -> jax.Array:
+        rows, columns = self.shape
+        if rows < columns:
+            return jax.vmap(self.adjoint)(jnp.eye(rows, dtype=self.dtype))
+        return jax.vmap(self.apply, out_axes=1)(jnp.eye(columns, dtype=self.dtype))
+
+    def squared(self) -> Operator:
+        image = self.apply(probe(self.shape[1], self.dtype))
+        return Constant(jnp.mean(image**2) / self.shape[1], self.shape)
+
+    def diagonal(self) -> jax.Array:
+        v = probe(self.shape[1], self.dtype)
+        return jnp.full_like(v, jnp.mean(v * self.apply(v)))
+
+
+class Constant(Operator):
+    """Every entry equal. It stands in for the squares of a map whose entries cannot be read."""
+
+    value: jax.Array
+    extent: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.extent
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return jnp.full(self.shape[0], self.value * jnp.sum(x))
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        return jnp.full(self.shape[1], self.value * jnp.sum(y))
+
+
+class SymmetricPart(Operator):
+    """(M + Mᵀ) / 2, without forming it."""
+
+    square: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.square.shape
+
+    @property
+    def cost(self) -> int:
+        return 2 * self.square.cost
+
+    @property
+    def stored(self) -> int:
+        return self.square.stored
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return (self.square.apply(x) + self.square.adjoint(x)) / 2
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        return self.apply(y)
+
+    def dense(self) -> jax.Array:
+        matrix = self.square.dense()
+        return (matrix + matrix.T) / 2
+
+    def diagonal(self) -> jax.Array:
+        return self.square.diagonal()
+
+
+class Blocks(Operator):
+    """Maps stacked on top of each other (axis 0) or side by side (axis 1)."""
+
+    blocks: tuple[Operator, ...]
+    axis: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        along, across = sum(b.shape[self.axis] for b in self.blocks), self.blocks[0].shape[1 - self.axis]
+        return (across, along) if self.axis else (along, across)
+
+    @property
+    def cost(self) -> int:
+        return sum(block.cost for block in self.blocks)
+
+    @property
+    def stored(self) -> int:
+        return sum(block.stored for block in self.blocks)
+
+    def _product(self, maps: Sequence[Any], v: jax.Array, splits_input: bool) -> jax.Array:
+        if not splits_input:
+            return jnp.concatenate([product(v) for product in maps])
+        edges = itertools.accumulate((block.shape[self.axis] for block in self.blocks), initial=0)
+        pieces = (v[start:stop] for start, stop in itertools.pairwise(edges))
+        return functools.reduce(operator.add, (m(piece) for m, piece in zip(maps, pieces, strict=True)))
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return self._product([block.apply for block in self.blocks], x, self.axis == 1)
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        return self._product([block.adjoint for block in self.blocks], y, self.axis == 0)
+
+    def dense(self) -> jax.Array:
+        return jnp.concatenate([block.dense() for block in self.blocks], self.axis)
+
+    def squared(self) -> Operator:
+        return self.replace(blocks=tuple(block.squared() for block in self.blocks))
+
+
+def join(blocks: Sequence[Operator], axis: int = 0) -> Operator:
+    """Stack maps, leaving out the empty ones."""
+    kept = [block for block in blocks if block.shape[axis]] or blocks[:1]
+    return kept[0] if len(kept) == 1 else Blocks(tuple(kept), axis)
+
+
+def empty(columns: int, dtype: Any) -> Operator:
+    """The map with no rows."""
+    return Dense(jnp.zeros((0, columns), dtype))
+
+
+# Below this many entries, the overhead of a product exceeds its arithmetic.
+_TINY = 2**14
+
+
+def compact(matrix: Operator) -> Operator:
+    """One dense array in place of a map so small that this is faster."""
+    rows, columns = matrix.shape
+    return Dense(matrix.dense()) if rows * columns <= _TINY else matrix

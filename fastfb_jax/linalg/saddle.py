@@ -1,0 +1,176 @@
+"""The one linear system behind ADMM's resolvent, Newton polishing and the implicit derivative:
+
+    (P + BᵀB + Wₓ) x + Kᵀ y = r
+               K x − W_y⁻¹ y = s
+
+It is reduced to a positive definite matrix on whichever side is smaller.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from fastfb_jax.base.struct import Struct, static
+from fastfb_jax.linalg import operators
+from fastfb_jax.linalg.operators import Operator, dot
+
+Solver = Callable[[jax.Array], jax.Array]
+
+
+class Weights(NamedTuple):
+    """Wₓ and W_y: each a vector for a diagonal, or a symmetric positive semidefinite matrix."""
+
+    x: jax.Array
+    y: jax.Array
+
+
+def weigh(weight: jax.Array, v: jax.Array) -> jax.Array:
+    """The product of a weight with a vector or a matrix."""
+    if weight.ndim == 2:
+        return dot(weight, v)
+    return weight * v if v.ndim == 1 else weight[:, None] * v
+
+
+def as_square(weight: jax.Array) -> jax.Array:
+    return weight if weight.ndim == 2 else jnp.where(jnp.eye(len(weight), dtype=bool), weight[:, None], 0)
+
+
+def cholesky(matrix: jax.Array) -> jax.Array:
+    """The lower factor. The diagonal is raised by its rounding error, so a singular matrix has one too."""
+    lift = 1 + 4 * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps
+    lifted = jnp.where(jnp.eye(len(matrix), dtype=bool), lift * matrix, matrix)
+    return lax.linalg.cholesky(lifted, symmetrize_input=False)
+
+
+def cholesky_solve(lower: jax.Array, v: jax.Array) -> jax.Array:
+    half = lax.linalg.triangular_solve(lower, v, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(lower, half, left_side=True, lower=True, transpose_a=True)
+
+
+def lower_inverse(lower: jax.Array) -> jax.Array:
+    return lax.linalg.triangular_solve(
+        lower, jnp.eye(len(lower), dtype=lower.dtype), left_side=True, lower=True
+    )
+
+
+class Saddle(Struct):
+    """The matrices of the system. `wide` eliminates x, which needs P = 0 and diagonal weights."""
+
+    P: Operator | None
+    B: Operator
+    K: Operator
+    wide: bool = static()
+
+    @classmethod
+    def of(cls, P: Operator | None, B: Operator, K: Operator, diagonal_weights: bool = True) -> "Saddle":
+        return cls(P, B, K, diagonal_weights and P is None and 0 < K.shape[0] + B.shape[0] < K.shape[1])
+
+    @property
+    def order(self) -> int:
+        """The side of the matrix that is factorised."""
+        return self.K.shape[0] + self.B.shape[0] if self.wide else self.K.shape[1]
+
+    @property
+    def new_entries(self) -> int:
+        """How many entries of sparse and matrix-free maps the reduction makes dense."""
+        maps = (self.B, self.K) if self.P is None else (self.B, self.K, self.P)
+        return sum(m.shape[0] * m.shape[1] - m.stored for m in maps)
+
+    @property
+    def factor_cost(self) -> float:
+        """Multiplications that form and factorise the reduced matrix."""
+        rows, columns = self.K.shape
+        return self.order**2 * ((columns if self.wide else rows) + self.order / 2)
+
+    def fixed_part(self) -> jax.Array | None:
+        """The term of the reduced matrix that no weight enters; `None` if there is none."""
+        if not self.B.shape[0]:
+            return None if self.P is None else self.P.dense()
+        B = self.B.dense()
+        if self.wide:
+            return as_square(jnp.pad(jnp.ones(len(B), B.dtype), (self.K.shape[0], 0)))
+        return dot(B.T, B) if self.P is None else dot(B.T, B) + self.P.dense()
+
+    def weighted_part(self, weights: Weights) -> jax.Array:
+        """The rest of the reduced matrix. Scaling both weights by ρ scales it by ρ, or 1/ρ if wide."""
+        if self.wide:
+            rows = operators.join([self.K, self.B]).dense()
+            gram = dot(rows / weights.x[None, :], rows.T)
+            return gram + as_square(jnp.pad(1 / weights.y, (0, self.B.shape[0])))
+        K = self.K.dense()
+        return dot(K.T, weigh(weights.y, K)) + as_square(weights.x)
+
+    def factorise(self, weights: Weights, fixed_part: jax.Array | None) -> jax.Array:
+        weighted = self.weighted_part(weights)
+        return cholesky(weighted if fixed_part is None else weighted + fixed_part)
+
+    def solve(
+        self, reduced: Solver, weights: Weights, r: jax.Array, s: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Return (x, y), given a solver of the reduced system."""
+        if self.wide:
+            rows = operators.join([self.K, self.B])
+            y = reduced(rows.apply(r / weights.x) - jnp.pad(s, (0, self.B.shape[0])))
+            return (r - rows.adjoint(y)) / weights.x, y[: len(s)]
+        x = reduced(r + self.K.adjoint(weigh(weights.y, s)))
+        return x, weigh(weights.y, self.K.apply(x) - s)
+
+
+class Pencil(Struct):
+    """Inverses of F + t·W for any t > 0, by a Cholesky factorisation for each t."""
+
+    fixed: jax.Array
+    weighted: jax.Array
+
+    def factor(self, t: jax.Array) -> jax.Array | None:
+        """What `solve` needs at this t. An explicit inverse makes each step one product."""
+        half = lower_inverse(cholesky(self.fixed + t * self.weighted))
+        return dot(half.T, half)
+
+    def solve(self, factor: jax.Array, t: jax.Array, v: jax.Array) -> jax.Array:
+        return dot(v, factor)
+
+
+class ScaledInverse(Struct):
+    """The pencil with F = 0, whose one inverse serves every t."""
+
+    inverse: jax.Array
+
+    def factor(self, t: jax.Array) -> None:
+        return None
+
+    def solve(self, factor: None, t: jax.Array, v: jax.Array) -> jax.Array:
+        return dot(v, self.inverse) / t
+
+
+class DiagonalisedPencil(Struct):
+    """The pencil in a basis that makes F and W both diagonal, so that a batch can share it across all t."""
+
+    basis: jax.Array
+    fixed: jax.Array
+    weighted: jax.Array
+
+    def factor(self, t: jax.Array) -> None:
+        return None
+
+    def solve(self, factor: None, t: jax.Array, v: jax.Array) -> jax.Array:
+        return dot(self.basis, dot(v, self.basis) / (self.fixed + t * self.weighted))
+
+
+AnyPencil = Pencil | ScaledInverse | DiagonalisedPencil
+
+
+def make_pencil(fixed: jax.Array | None, weighted: jax.Array, typical: jax.Array, reused: bool) -> AnyPencil:
+    """Choose the cheapest way to invert F + t·W. Accuracy is best for t near `typical`."""
+    if fixed is not None and not reused:
+        return Pencil(fixed, weighted)
+    if fixed is None:
+        half = lower_inverse(cholesky(weighted))
+        return ScaledInverse(dot(half.T, half))
+    half = lower_inverse(cholesky(fixed + typical * weighted))
+    share, rotation = jnp.linalg.eigh(dot(dot(half, typical * weighted), half.T))
+    share = jnp.clip(share, jnp.finfo(share.dtype).eps, 1)
+    return DiagonalisedPencil(dot(half.T, rotation), 1 - share, share / typical)

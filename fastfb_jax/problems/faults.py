@@ -1,0 +1,140 @@
+"""Faults in a problem's values: found in the compiled program, and named on the host when they are known."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fastfb_jax.base.checks import is_traced
+from fastfb_jax.base.struct import PyTree
+from fastfb_jax.functions.base import Function
+from fastfb_jax.linalg import operators, saddle, spectrum, tree
+from fastfb_jax.problems.form import Form, Structure
+from fastfb_jax.problems.types import QP, Problem
+
+
+class Fault(enum.IntEnum):
+    """Why an instance was not iterated on. Where several apply, the largest is reported."""
+
+    NONE = 0
+    EMPTY_DOMAIN = 1
+    INDEFINITE = 2
+    NONLINEAR = 3
+    BAD_PARAMETER = 4
+    NOT_FINITE = 5
+
+
+# With a unit diagonal, eigenvalues down to this count as zero. Published matrices carry about five digits.
+_INDEFINITE_BELOW = -1e-4
+_CHOLESKY_TEST_ORDER = 2000
+
+
+def fault_if(condition: Any, fault: Fault) -> jax.Array:
+    return jnp.where(condition, jnp.int32(fault), jnp.int32(Fault.NONE))
+
+
+def worst(*faults: jax.Array) -> jax.Array:
+    return jnp.max(jnp.stack(faults))
+
+
+def _not_finite(*trees: PyTree) -> Any:
+    # Zero times NaN or infinity is NaN, and one sum is cheaper than a test of each entry.
+    return jnp.isnan(sum(jnp.sum(0 * leaf) for leaf in jax.tree.leaves(trees) if tree.is_floating(leaf)))
+
+
+def _instances(kind: type, root: PyTree) -> list[Any]:
+    """Every node of a class in a tree, nested ones included."""
+    nodes = jax.tree.leaves(root, is_leaf=lambda node: isinstance(node, kind) and node is not root)
+    nested = [inner for node in nodes if isinstance(node, kind) for inner in _instances(kind, node)]
+    return [root, *nested] if isinstance(root, kind) else nested
+
+
+def matrix_fault(structure: Structure) -> jax.Array:
+    maps = [m for m in (structure.K, structure.B, structure.P) if m is not None]
+    images = [m.apply(operators.probe(m.shape[1], structure.dtype)) for m in maps]
+    nonlinear = [_nonlinear(m) for m in _instances(operators.MatrixFree, maps)]
+    return worst(
+        fault_if(_not_finite(images), Fault.NOT_FINITE),
+        fault_if(structure.P is not None and _indefinite(structure.P), Fault.INDEFINITE),
+        *(fault_if(condition, Fault.NONLINEAR) for condition in nonlinear),
+    )
+
+
+def _nonlinear(function: operators.MatrixFree) -> jax.Array:
+    v = operators.probe(function.shape[1], function.dtype)
+    image, linear = function.apply(v), jax.jvp(function.apply, (0 * v,), (v,))[1]
+    return ~(tree.largest(image - linear) <= jnp.finfo(v.dtype).eps ** 0.5 * tree.largest(image))
+
+
+def _indefinite(P: operators.Operator) -> jax.Array:
+    """Exact up to the tolerance for a small P. For a large one it finds what a Lanczos run can see."""
+    size, diagonal = P.shape[0], P.diagonal()
+    eps = jnp.finfo(diagonal.dtype).eps
+    rounding = jnp.maximum(1e4 * eps * tree.largest(diagonal), jnp.finfo(diagonal.dtype).tiny ** 0.5)
+    diagonal = jnp.maximum(jnp.abs(diagonal), rounding / -_INDEFINITE_BELOW / 1e3)
+    if size <= _CHOLESKY_TEST_ORDER and P.stored:
+        return jnp.isnan(saddle.cholesky(P.dense() - saddle.as_square(_INDEFINITE_BELOW * diagonal))[-1, -1])
+    scale = jax.lax.rsqrt(diagonal)
+    return (
+        spectrum.bottom_eigenvalue(lambda v: scale * P.apply(scale * v), size, scale.dtype)
+        < _INDEFINITE_BELOW
+    )
+
+
+def vector_fault(form: Form) -> jax.Array:
+    terms = (form.f, form.g, form.smooth, form.field)
+    functions = _instances(Function, terms)
+    # Bounds may be infinite, so of a function's parameters only NaN is a fault as such.
+    has_nan = [jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(terms) if tree.is_floating(leaf)]
+    return worst(
+        fault_if(_not_finite(form.b, form.q, form.c, form.offset, form.lipschitz), Fault.NOT_FINITE),
+        fault_if(form.f.function._empty() | form.g.function._empty(), Fault.EMPTY_DOMAIN),
+        *(fault_if(condition, Fault.NOT_FINITE) for condition in has_nan),
+        *(fault_if(jnp.logical_not(function._admissible()), Fault.BAD_PARAMETER) for function in functions),
+    )
+
+
+_MUST_BE_FINITE = {"P", "q", "A", "b", "G", "B", "c", "offset", "weight", "x0"}
+
+
+def raise_on_bad_values(problem: Problem, x0: PyTree = None) -> None:
+    """Name the first known argument that holds NaN, or an infinity where none can be."""
+    for path, leaf in jax.tree.leaves_with_path((problem, {"x0": x0})):
+        if is_traced(leaf) or not tree.is_floating(leaf) or np.isfinite(leaf).all():
+            continue
+        names = [key.name for key in path if isinstance(key, jax.tree_util.GetAttrKey)] or ["x0"]
+        names = [name for name in names if name not in ("arrays", "wrapped")]
+        if np.isnan(leaf).any():
+            raise ValueError(f"{'.'.join(names)} holds NaN.")
+        if _MUST_BE_FINITE.intersection(names):
+            raise ValueError(f"{'.'.join(names)} holds an infinite value; only bounds may.")
+
+
+def describe_empty_domain(problem: Problem) -> str:
+    """Name the bound that crosses its partner."""
+    pairs = []
+    if isinstance(problem, QP):
+        pairs = [("lb", problem.lb, "ub", problem.ub), ("h_lower", problem.h_lower, "h", problem.h)]
+    for low_name, low, high_name, high in pairs:
+        if is_traced((low, high)):
+            continue
+        low, high = np.atleast_1d(-np.inf if low is None else low, np.inf if high is None else high)
+        crossed = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))
+        if crossed.size:
+            return f"no value lies between the bounds {low_name} and {high_name} at entry {crossed[0]}"
+    return "f or g has an empty domain, as when a lower bound (lb) lies above its upper bound (ub)"
+
+
+def looks_triangular(P: operators.Operator | None) -> Any:
+    """Whether one strict triangle of P is empty and the other is not, as some other solvers expect."""
+    stored = getattr(P, "square", None)
+    if isinstance(stored, operators.Dense):
+        rows, columns = jnp.indices(stored.shape, sparse=True)
+        values = stored.matrix
+    elif isinstance(stored, operators.Sparse):
+        rows, columns, values = stored.rows, stored.columns, stored.values
+    else:
+        return False
+    return jnp.any((values != 0) & (rows < columns)) != jnp.any((values != 0) & (rows > columns))

@@ -1,0 +1,133 @@
+"""The standard form that every problem takes inside the solver, on flat vectors:
+
+    minimise  f(x) + h(x) + g(Kx − b),   h(x) = ½xᵀPx + qᵀx + ½‖Bx − c‖² + smooth(x) + offset.
+
+An inclusion has M in place of ∂f and `field` in place of ∇h.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base.closures import Traced
+from fastfb_jax.base.struct import Struct, static
+from fastfb_jax.linalg import operators, tree
+from fastfb_jax.linalg.operators import Operator
+from fastfb_jax.linalg.saddle import Saddle
+from fastfb_jax.problems.terms import Term
+
+
+class Point(NamedTuple):
+    """A candidate solution with its certificates: μ ∈ ∂f(x) and λ ∈ ∂g(u) hold exactly.
+
+    It is optimal when ∇h(x) + μ + Kᵀλ and Kx − b − u vanish.
+    """
+
+    x: jax.Array
+    mu: jax.Array
+    u: jax.Array
+    dual: jax.Array
+
+
+class Structure(Struct):
+    """What scaling and factorising depend on. Instances that differ only in their vectors share it."""
+
+    K: Operator
+    P: Operator | None
+    B: Operator
+    f_outline: Term
+    g_outline: Term
+    free: jax.Array  # entries of x that f does not touch
+    pinned: jax.Array  # rows that are equalities
+    loose: jax.Array  # rows that have no bound
+    quadratic: bool = static()  # whether P and B are all of h's curvature
+    dtype: Any = static()
+
+    def curvature(self, v: jax.Array) -> jax.Array:
+        """(P + BᵀB) v."""
+        product = self.B.adjoint(self.B.apply(v))
+        return product if self.P is None else product + self.P.apply(v)
+
+    def saddle(self, diagonal_weights: bool = True) -> Saddle:
+        return Saddle.of(self.P, self.B, self.K, diagonal_weights)
+
+    def compact(self) -> "Structure":
+        """The same maps, with the tiny ones as single dense arrays."""
+        P = None if self.P is None else operators.compact(self.P)
+        return self.replace(K=operators.compact(self.K), P=P, B=operators.compact(self.B))
+
+
+class Form(Struct):
+    structure: Structure
+    f: Term
+    g: Term
+    b: jax.Array
+    q: jax.Array
+    c: jax.Array
+    offset: jax.Array
+    smooth: Term | None
+    field: Traced | None
+    lipschitz: jax.Array | None  # as the user declared it, for ∇h or the field
+    has_objective: bool = static()
+    cocoercive: bool = static()
+    maximise: bool = static(default=False)
+
+    @property
+    def K(self) -> Operator:
+        return self.structure.K
+
+    @property
+    def dtype(self) -> Any:
+        return self.structure.dtype
+
+    @property
+    def has_curvature(self) -> bool:
+        """Whether the gradient varies with x."""
+        structure = self.structure
+        return not structure.quadratic or structure.P is not None or structure.B.shape[0] > 0
+
+    def misfit(self, x: jax.Array) -> jax.Array:
+        return self.structure.B.apply(x) - self.c
+
+    def constraint(self, x: jax.Array) -> jax.Array:
+        return self.K.apply(x) - self.b
+
+    def gradient(self, x: jax.Array) -> jax.Array:
+        """∇h(x), or the forward map of an inclusion."""
+        gradient = self.q
+        if self.structure.P is not None:
+            gradient = gradient + self.structure.P.apply(x)
+        if self.c.size:
+            gradient = gradient + self.structure.B.adjoint(self.misfit(x))
+        if self.smooth is not None:
+            gradient = gradient + jax.grad(self.smooth.value)(x)
+        if self.field is not None:
+            gradient = gradient + self.f.layout.flatten(self.field(self.f.layout.unflatten(x)))
+        return gradient
+
+    def hessian_product(self, x: jax.Array, v: jax.Array) -> jax.Array:
+        if self.structure.quadratic:
+            return self.structure.curvature(v)
+        return jax.jvp(self.gradient, (x,), (v,))[1]
+
+    def smooth_value(self, x: jax.Array) -> jax.Array:
+        """h(x)."""
+        slope = self.q if self.structure.P is None else self.q + self.structure.P.apply(x) / 2
+        value = tree.inner(slope, x) + jnp.sum(self.misfit(x) ** 2) / 2 + self.offset
+        return value if self.smooth is None else value + self.smooth.value(x)
+
+    def objective(self, x: jax.Array, u: jax.Array) -> jax.Array:
+        """The objective, less the indicators of sets, with `u` for Kx − b."""
+        return self.f.penalty(x) + self.smooth_value(x) + self.g.penalty(u)
+
+    def reported(self, objective: jax.Array) -> jax.Array:
+        """The objective with the user's sign."""
+        return -objective if self.maximise else objective
+
+    def guess(self, x: jax.Array, dual: jax.Array) -> Point:
+        """A start from (x, λ). It zeroes both residuals, so its certificates hold only at a solution."""
+        return Point(x, -self.gradient(x) - self.K.adjoint(dual), self.constraint(x), dual)
+
+    def compact(self) -> "Form":
+        return self.replace(structure=self.structure.compact())

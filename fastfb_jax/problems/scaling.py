@@ -1,0 +1,57 @@
+"""Equilibration. The data are never rewritten: the scales become the metric that a splitting works in."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import loops
+from fastfb_jax.problems.form import Structure
+
+_PASSES = 10
+
+
+class Scaling(NamedTuple):
+    """Squared scales, under which the rows of diag(√rows)·K·diag(√columns) have unit length.
+
+    So `columns` is a natural primal step and `rows` a natural dual step, entry by entry.
+    """
+
+    columns: jax.Array
+    rows: jax.Array
+    curvature: jax.Array  # the mean diagonal entry of P + BᵀB in these scales
+
+
+def hessian_diagonal(structure: Structure) -> jax.Array:
+    diagonal = structure.B.squared().adjoint(jnp.ones(structure.B.shape[0], structure.dtype))
+    return diagonal if structure.P is None else diagonal + structure.P.diagonal()
+
+
+def unit_scaling(structure: Structure) -> Scaling:
+    rows, columns = (jnp.ones(size, structure.dtype) for size in structure.K.shape)
+    return Scaling(columns, rows, jnp.mean(jnp.abs(hessian_diagonal(structure))))
+
+
+def _reciprocal(v: jax.Array) -> jax.Array:
+    return 1 / jnp.where(v > 0, v, 1)
+
+
+def equilibrate(structure: Structure) -> Scaling:
+    """Ruiz passes in the 2-norm, which need only products with the squared entries.
+
+    The result does not change when the objective or a row is multiplied by a constant.
+    """
+    squares, diagonal = structure.K.squared(), jnp.abs(hessian_diagonal(structure))
+
+    def balance(columns: jax.Array) -> jax.Array:
+        length = columns * squares.adjoint(_reciprocal(squares.apply(columns)))
+        length += columns * diagonal * _reciprocal(jnp.mean(columns * diagonal))
+        return columns * jnp.sqrt(_reciprocal(length))
+
+    columns = jnp.ones_like(diagonal)
+    # Without h's curvature, the columns of K alone would be a poor guide to the variables' scales.
+    if structure.quadratic:
+        columns = structure.f_outline.pool(loops.repeat(balance, columns, _PASSES))
+        columns = columns / jnp.exp(jnp.mean(jnp.log(columns)))
+    rows = structure.g_outline.pool(_reciprocal(squares.apply(columns)))
+    return Scaling(columns, rows, jnp.mean(columns * diagonal))

@@ -1,0 +1,162 @@
+"""From a user's problem to the standard form."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fastfb_jax.base.checks import as_real_tree
+from fastfb_jax.base.struct import PyTree
+from fastfb_jax.functions.base import Function
+from fastfb_jax.functions.box import Box
+from fastfb_jax.functions.smooth import LeastSquares, Quadratic
+from fastfb_jax.linalg import matrices, operators, tree
+from fastfb_jax.linalg.operators import Operator
+from fastfb_jax.linalg.tree import Layout
+from fastfb_jax.problems.form import Form, Structure
+from fastfb_jax.problems.terms import Everywhere, Origin, Staged, Term, stage_map
+from fastfb_jax.problems.types import QP, Composite, Inclusion, Problem
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an Inclusion, a Composite or a QP, not a {type(problem).__name__}.")
+
+
+def as_start(x0: PyTree | None) -> PyTree | None:
+    return None if x0 is None else as_real_tree("x0", x0)
+
+
+def standardise(problem: Problem, x0: PyTree | None) -> tuple[Form, jax.Array]:
+    """Return the standard form and the flat start, which is zero without `x0`."""
+    layout = _variable_layout(problem, x0)
+    dtype = tree.common_dtype(problem) if x0 is None else tree.common_dtype((problem, x0))
+    if isinstance(problem, Inclusion):
+        form = _from_inclusion(problem, layout, dtype)
+    elif isinstance(problem, Composite):
+        form = _from_composite(problem, layout, dtype)
+    else:
+        form = _from_qp(problem, layout, dtype)
+    return form, jnp.zeros(layout.size, dtype) if x0 is None else layout.flatten(x0).astype(dtype)
+
+
+def _variable_layout(problem: Problem, x0: PyTree | None) -> Layout:
+    if isinstance(problem, QP):
+        if np.ndim(problem.q) > 1:
+            raise ValueError(f"q has shape {np.shape(problem.q)}. Solve stacked problems under jax.vmap.")
+        layout = Layout.of(problem.q if np.ndim(problem.q) else matrices.domain(problem.P))
+        if x0 is not None and Layout.of(x0) != layout:
+            raise ValueError(f"x0 must have shape {layout}, but has shape {Layout.of(x0)}.")
+        return layout
+    clues = [x0]
+    if isinstance(problem, Composite):
+        from_matrix = None if problem.A is None else matrices.domain(problem.A)
+        from_h, from_f = (None if term is None else term._variable() for term in (problem.h, problem.f))
+        # A plain matrix acts on any variable of its size, so a structured clue takes precedence.
+        clues += sorted((from_h, from_matrix, from_f), key=lambda clue: -len(jax.tree.leaves(clue)))
+        if isinstance(problem.h, LeastSquares) and matrices.matrix_shape(problem.h.B) is None:
+            clues.append(_like_target(problem.h))
+    for clue in clues:
+        if clue is not None:
+            if Layout.of(clue).size == 0:
+                raise ValueError("The variable is empty, but a problem needs at least one entry.")
+            return Layout.of(clue)
+    raise ValueError("x0 is needed: nothing else in this problem shows the shape of the variable.")
+
+
+def _like_target(h: LeastSquares) -> PyTree | None:
+    """The target's shape, if B maps that shape to itself, as the identity and a blur do."""
+    try:
+        image = jax.eval_shape(h.B.value, tree.cast(h.c, tree.common_dtype(h.c)))
+    except (TypeError, ValueError, KeyError, IndexError):
+        return None
+    return h.c if Layout.of(image) == Layout.of(h.c) != Layout.of(0.0) else None
+
+
+def _from_inclusion(problem: Inclusion, layout: Layout, dtype: Any) -> Form:
+    resolvent = stage_map("resolvent", problem.resolvent, layout, dtype, jax.ShapeDtypeStruct((), dtype))
+    form = _assemble(Term(Staged(None, resolvent), layout), None, *_no_rows(layout, dtype), dtype)
+    lipschitz = problem.lipschitz if problem.beta is None else 1 / problem.beta
+    return form.replace(
+        structure=form.structure.replace(quadratic=problem.forward is None),
+        field=None if problem.forward is None else stage_map("forward", problem.forward, layout, dtype),
+        lipschitz=tree.cast(lipschitz, dtype),
+        has_objective=False,
+        cocoercive=problem.lipschitz is None or problem.forward is None,
+    )
+
+
+def _from_composite(problem: Composite, layout: Layout, dtype: Any) -> Form:
+    f = Term.proximable("f", Everywhere() if problem.f is None else problem.f, layout, dtype)
+    if problem.A is None:
+        return _assemble(f, problem.h, *_no_rows(layout, dtype), dtype)
+    K, image = matrices.as_operator("A", problem.A, layout, dtype)
+    g = Term.proximable("g", Origin() if problem.g is None else problem.g, image, dtype)
+    return _assemble(f, problem.h, K, _right_side("b", problem.b, 0.0, image, dtype), g, dtype)
+
+
+def _from_qp(problem: QP, layout: Layout, dtype: Any) -> Form:
+    none = operators.empty(layout.size, dtype), Layout.vector(0)
+    A, equalities = none if problem.A is None else matrices.as_operator("A", problem.A, layout, dtype)
+    G, inequalities = none if problem.G is None else matrices.as_operator("G", problem.G, layout, dtype)
+    b = jnp.pad(_right_side("b", problem.b, 0.0, equalities, dtype), (0, inequalities.size))
+    lower = jnp.pad(
+        _right_side("h_lower", problem.h_lower, -np.inf, inequalities, dtype), (equalities.size, 0)
+    )
+    upper = jnp.pad(_right_side("h", problem.h, np.inf, inequalities, dtype), (equalities.size, 0))
+    g = Term(Box(lower, upper) if inequalities.size else Origin(), Layout.vector(b.size))
+    f: Function = Everywhere()
+    if problem.lb is not None or problem.ub is not None:
+        f = Box(*(_right_side(*bound, layout, dtype) for bound in _bounds(problem)))
+    h = Quadratic(problem.P, problem.q, offset=problem.offset)
+    return _assemble(Term(f, layout), h, operators.join([A, G]), b, g, dtype).replace(
+        maximise=problem._maximise
+    )
+
+
+def _bounds(problem: QP) -> tuple[tuple[str, Any, float], ...]:
+    return ("lb", problem.lb, -np.inf), ("ub", problem.ub, np.inf)
+
+
+def _right_side(name: str, vector: PyTree | None, default: float, image: Layout, dtype: Any) -> jax.Array:
+    return matrices.flatten_right_side(name, default if vector is None else vector, image, dtype)
+
+
+def _no_rows(layout: Layout, dtype: Any) -> tuple[Operator, jax.Array, Term]:
+    return operators.empty(layout.size, dtype), jnp.zeros(0, dtype), Term(Origin(), Layout.vector(0))
+
+
+def _assemble(f: Term, h: Function | None, K: Operator, b: jax.Array, g: Term, dtype: Any) -> Form:
+    layout = f.layout
+    P, q, offset, smooth = None, jnp.zeros(layout.size, dtype), jnp.zeros((), dtype), None
+    B, c = operators.empty(layout.size, dtype), jnp.zeros(0, dtype)
+    # Exact types only: a subclass may have changed the value.
+    if type(h) is LeastSquares:
+        B, image = matrices.as_operator("B", h.B, layout, dtype)
+        c = matrices.flatten_right_side("c", h.c, image, dtype)
+    elif type(h) is Quadratic:
+        P = None if h.P is None else operators.SymmetricPart(matrices.as_operator("P", h.P, layout, dtype)[0])
+        if P is not None and P.shape[0] != P.shape[1]:
+            raise ValueError(f"P must be square, but maps {P.shape[1]} entries to {P.shape[0]}.")
+        flat = Layout.of(h.q) == Layout.vector(layout.size)
+        q = matrices.flatten_right_side("q", h.q, Layout.of(h.q) if flat else layout, dtype)
+        offset = jnp.asarray(h.offset, dtype)
+    elif h is not None:
+        smooth = Term.smooth("h", h, layout, dtype)
+    (_, free), (pinned, loose) = _pattern(f, dtype), _pattern(g, dtype)
+    structure = Structure(K, P, B, f.outline(), g.outline(), free, pinned, loose, smooth is None, dtype)
+    lipschitz = tree.cast(getattr(h, "lipschitz", None), dtype)
+    return Form(structure, f, g, b, q, c, offset, smooth, None, lipschitz, True, True)
+
+
+def _pattern(term: Term, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    """Which entries a term is known to fix, and which it is known to ignore."""
+    function, layout = term.function, term.layout
+    if not isinstance(function, Box):
+        return tuple(jnp.full(layout.size, isinstance(function, kind)) for kind in (Origin, Everywhere))  # type: ignore[return-value]
+    zeros = layout.unflatten(jnp.zeros(layout.size, dtype))
+    lower = layout.flatten(tree.spread("lower", function.lower, zeros))
+    upper = layout.flatten(tree.spread("upper", function.upper, zeros))
+    # Negated tests, so that an invalid instance does not change the pattern that its batch shares.
+    return ~(lower < upper), ~((lower > -jnp.inf) | (upper < jnp.inf))

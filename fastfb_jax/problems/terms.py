@@ -1,0 +1,144 @@
+"""A problem's functions, restated on flat vectors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base.closures import Traced, holds_opaque
+from fastfb_jax.base.struct import PyTree, Struct, static
+from fastfb_jax.functions.base import Function, Set
+from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.tree import Layout
+
+
+class Everywhere(Set):
+    """The zero function, which stands for an absent f."""
+
+    def project(self, x: PyTree) -> PyTree:
+        return x
+
+    @property
+    def separable(self) -> bool:
+        return True
+
+    def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
+        return d, 0.0
+
+
+class Origin(Set):
+    """The set {0}, which stands for an absent g."""
+
+    def project(self, x: PyTree) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, x)
+
+    @property
+    def separable(self) -> bool:
+        return True
+
+    def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
+        return y, 0.0
+
+
+class Staged(Function):
+    """A function with a user's code in it, staged so that what that closes over are leaves."""
+
+    value: Traced | None
+    resolvent: Traced | None
+    entrywise: bool = static(default=False)
+
+    def __call__(self, x: PyTree) -> jax.Array:
+        return jnp.zeros((), tree.common_dtype(x)) if self.value is None else self.value(x)
+
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
+        assert self.resolvent is not None
+        return self.resolvent(x, step)
+
+    @property
+    def separable(self) -> bool:
+        return self.entrywise
+
+
+def stage_map(
+    name: str, function: Callable[..., PyTree], layout: Layout, dtype: Any, *rest: PyTree
+) -> Traced:
+    """Stage a map from the variable's space to itself."""
+
+    def checked(x: PyTree, *rest: PyTree) -> PyTree:
+        image = function(x, *rest)
+        if Layout.of(image) != layout:
+            raise ValueError(f"{name} must return the shape it is given, {layout}, not {Layout.of(image)}.")
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), image)
+
+    return Traced(checked, layout.example(dtype), *rest)
+
+
+def stage_value(name: str, function: Callable[[PyTree], Any], layout: Layout, dtype: Any) -> Traced:
+    def checked(x: PyTree) -> jax.Array:
+        value = function(x)
+        if Layout.of(value) != Layout.of(0.0):
+            raise ValueError(f"{name} must return a scalar, but returns shape {Layout.of(value)}.")
+        return jnp.asarray(value, dtype)
+
+    return Traced(checked, layout.example(dtype))
+
+
+class Term(Struct):
+    """A function of a flat vector. Steps are vectors, equal within each block that `pool` ties together."""
+
+    function: Function
+    layout: Layout = static()
+
+    @classmethod
+    def proximable(cls, name: str, function: Function, layout: Layout, dtype: Any) -> "Term":
+        if not holds_opaque(function):
+            return cls(tree.cast(function, dtype), layout)
+        step = layout.example(dtype) if function.separable else jax.ShapeDtypeStruct((), dtype)
+        value = stage_value(name, function._penalty, layout, dtype)
+        prox = stage_map(f"{name}.prox", function.prox, layout, dtype, step)
+        return cls(Staged(value, prox, function.separable), layout)
+
+    @classmethod
+    def smooth(cls, name: str, function: Function, layout: Layout, dtype: Any) -> "Term":
+        if holds_opaque(function):
+            return cls(Staged(stage_value(name, function, layout, dtype), None), layout)
+        return cls(tree.cast(function, dtype), layout)
+
+    @property
+    def separable(self) -> bool:
+        return self.function.separable or self.layout.size <= 1
+
+    def _call(self, method: Callable[..., Any], *vectors: jax.Array) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return method(*map(self.layout.unflatten, vectors))
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return jnp.asarray(self._call(self.function, x), x.dtype)
+
+    def penalty(self, x: jax.Array) -> jax.Array:
+        """The value, less the indicator of the domain."""
+        return jnp.asarray(self._call(self.function._penalty, x), x.dtype)
+
+    def prox(self, x: jax.Array, steps: Any) -> jax.Array:
+        if not x.size:
+            return x
+        steps = jnp.broadcast_to(jnp.asarray(steps, x.dtype), x.shape)
+        return self.layout.flatten(self._call(self.function._prox_pooled, x, steps)).astype(x.dtype)
+
+    def pool(self, steps: jax.Array) -> jax.Array:
+        return self.layout.flatten(self._call(self.function._pool, steps))
+
+    def domain_support(self, y: jax.Array) -> tuple[jax.Array, Any]:
+        y, value = self._call(self.function._domain_support, y)
+        return self.layout.flatten(y), value
+
+    def recession(self, d: jax.Array) -> tuple[jax.Array, Any]:
+        d, slope = self._call(self.function._recession, d)
+        return self.layout.flatten(d), slope
+
+    def outline(self) -> "Term":
+        """The term with its real parameters zeroed. It still pools steps, and a batch can share it."""
+        return jax.tree.map(
+            lambda leaf: jnp.zeros(jnp.shape(leaf), leaf.dtype) if tree.is_floating(leaf) else leaf, self
+        )

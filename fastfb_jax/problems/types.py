@@ -1,0 +1,181 @@
+"""The three problem types. Each checks its shapes and types at once; values are checked by `solve`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastfb_jax.base.checks import as_positive, as_scalar
+from fastfb_jax.base.closures import Opaque
+from fastfb_jax.base.struct import PyTree, Scalar, Struct, static
+from fastfb_jax.functions.base import Function, as_proximable
+from fastfb_jax.functions.smooth import LeastSquares, Logistic, Quadratic, as_smooth
+from fastfb_jax.linalg.matrices import as_matrix, as_right_side, as_vector, matrix_shape
+from fastfb_jax.linalg.tree import Layout
+
+
+class Inclusion(Struct):
+    """Find z with 0 ∈ M(z) + C(z), for a maximally monotone M and a cocoercive C.
+
+    Both functions may close over arrays, and derivatives reach them. Solving needs `x0`.
+
+    Args:
+        resolvent: `resolvent(z, step)` is (I + step·M)⁻¹ z.
+        forward: `forward(z)` is C(z). `None` is zero.
+        beta: C's cocoercivity constant. Without it, the constant is estimated at the start.
+        lipschitz: In place of `beta`, declares that C is only monotone, with this Lipschitz constant.
+
+    Example:
+        >>> problem = fb.Inclusion(lambda z, step: jnp.maximum(z, 0), lambda z: z - jnp.array([-1.0, 2.0]))
+        >>> print(fb.solve(problem, jnp.zeros(2)).x.round(6))
+        [0. 2.]
+    """
+
+    resolvent: Opaque
+    forward: Opaque | None
+    beta: Scalar | None
+    lipschitz: Scalar | None
+
+    def __init__(
+        self,
+        resolvent: Callable[[PyTree, Scalar], PyTree],
+        forward: Callable[[PyTree], PyTree] | None = None,
+        *,
+        beta: Scalar | None = None,
+        lipschitz: Scalar | None = None,
+    ) -> None:
+        if not callable(resolvent):
+            raise TypeError(
+                f"resolvent must be a function of (z, step), but is a {type(resolvent).__name__}."
+            )
+        if forward is not None and not callable(forward):
+            raise TypeError(f"forward must be a function of z, but is a {type(forward).__name__}.")
+        if beta is not None and lipschitz is not None:
+            raise ValueError(
+                "Give beta for a cocoercive forward map or lipschitz for a monotone one, not both."
+            )
+        self.resolvent = Opaque(resolvent)
+        self.forward = None if forward is None else Opaque(forward)
+        self.beta = None if beta is None else as_scalar("beta", beta, lambda v: v > 0, "positive")
+        self.lipschitz = as_positive("lipschitz", lipschitz)
+
+
+class Composite(Struct):
+    """Minimise f(x) + h(x) + g(Ax − b) over a pytree x. Without `g`, the constraint is Ax = b.
+
+    Args:
+        f: A function with a prox, such as `L1` or `Box`.
+        h: A differentiable function, such as `LeastSquares` or `Smooth`.
+        A: A dense or sparse matrix, a linear function, or a pytree with one matrix for each block of
+            the variable, which means Σ Aᵢxᵢ.
+        b: A scalar, or shaped like Ax. The default is zero.
+        g: A function with a prox. A set gives the constraint Ax − b ∈ set.
+
+    Example:
+        >>> fit = fb.LeastSquares(jnp.eye(2), jnp.array([2.0, 0.0]))
+        >>> print(fb.solve(fb.Composite(fb.L1(), fit, A=[1, 1], b=1)).x.round(6))
+        [1. 0.]
+    """
+
+    f: Function | None
+    h: Function | None
+    A: PyTree | None
+    b: PyTree | None
+    g: Function | None
+
+    def __init__(self, f: Any = None, h: Any = None, *, A: Any = None, b: Any = None, g: Any = None) -> None:
+        if A is None and (b is not None or g is not None):
+            raise ValueError(f"{'b' if g is None else 'g'} was given without A.")
+        if f is None and h is None and A is None:
+            raise ValueError("A Composite needs at least one of f, h and A.")
+        self.f = None if f is None else as_proximable("f", f)
+        self.h = None if h is None else as_smooth("h", h)
+        self.A = None if A is None else as_matrix("A", A)
+        self.b = None if b is None else as_right_side("b", b, "A", self.A)
+        self.g = None if g is None else as_proximable("g", g)
+        shape = None if A is None else matrix_shape(self.A)
+        variable = self.h._variable() if isinstance(self.h, LeastSquares | Logistic | Quadratic) else None
+        if shape and variable is not None and Layout.of(variable).size != shape[1]:
+            raise ValueError(f"A has {shape[1]} columns, but h acts on {Layout.of(variable).size} variables.")
+
+
+class QP(Struct):
+    """Minimise ½xᵀPx + qᵀx + offset subject to Ax = b, h_lower ≤ Gx ≤ h and lb ≤ x ≤ ub.
+
+    Matrices are dense, sparse or linear functions. Bounds may be scalar or infinite. The solution's
+    `dual` lists the rows of `A`, then those of `G`: positive at `h`, negative at `h_lower`.
+
+    Args:
+        P: A matrix whose symmetric part is positive semidefinite; `None` for a linear program.
+        q: The linear term, a vector.
+
+    Example:
+        >>> solution = fb.solve(fb.QP(jnp.eye(2), [-1, -2], A=[1, 1], b=1))
+        >>> print(abs(solution.x.round(6)), solution.dual.round(6))
+        [0. 1.] [1.]
+    """
+
+    P: PyTree | None
+    q: Any
+    A: PyTree | None
+    b: Any
+    G: PyTree | None
+    h: Any
+    h_lower: Any
+    lb: Any
+    ub: Any
+    offset: Scalar
+    # Set for a file that maximises: the data are negated, and the objective is reported with its own sign.
+    _maximise: bool = static()
+
+    def __init__(
+        self,
+        P: Any,
+        q: Any,
+        *,
+        A: Any = None,
+        b: Any = None,
+        G: Any = None,
+        h: Any = None,
+        h_lower: Any = None,
+        lb: Any = None,
+        ub: Any = None,
+        offset: Scalar = 0,
+    ) -> None:
+        self.P = None if P is None else as_matrix("P", P)
+        shape = None if P is None else matrix_shape(self.P)
+        if shape and shape[0] != shape[1]:
+            raise ValueError(f"P must be square, but has shape {np.shape(P)}.")
+        self.q = as_vector("q", q, shape and shape[0], "one entry for each column of P")
+        if np.ndim(self.q) == 0 and not shape:
+            raise ValueError("q must be a vector, whose length is the number of variables.")
+        size = shape[0] if shape else len(self.q)
+        if size == 0:
+            raise ValueError("q is empty, but a problem needs at least one variable.")
+        self.A, self.b = _constraint("A", A, size, b=b)
+        self.G, self.h, self.h_lower = _constraint("G", G, size, h=h, h_lower=h_lower)
+        self.lb = None if lb is None else as_vector("lb", lb, size, "one entry for each variable")
+        self.ub = None if ub is None else as_vector("ub", ub, size, "one entry for each variable")
+        self.offset = as_scalar("offset", offset, lambda _: True, "a number")
+        self._maximise = False
+
+
+def _constraint(name: str, matrix: Any, size: int, **sides: Any) -> tuple[Any, ...]:
+    """Check a constraint matrix together with its right-hand sides."""
+    given = [side for side, vector in sides.items() if vector is not None]
+    if matrix is None:
+        if given:
+            raise ValueError(f"{given[0]} was given without {name}.")
+        return (None,) * (1 + len(sides))
+    matrix = as_matrix(name, matrix)
+    shape = matrix_shape(matrix)
+    if shape == (1, 0):
+        matrix, shape = matrix.reshape(0, size), (0, size)
+    if shape and shape[1] != size:
+        raise ValueError(f"{name} must have {size} columns, one for each variable, but has shape {shape}.")
+    if not given and not (shape and shape[0] == 0):
+        raise ValueError(f"{name} was given without {' or '.join(sides)}.")
+    return matrix, *(None if v is None else as_right_side(side, v, name, matrix) for side, v in sides.items())
+
+
+Problem = Inclusion | Composite | QP

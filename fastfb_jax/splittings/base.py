@@ -1,0 +1,186 @@
+"""What a method sees of a problem, and how a splitting produces it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base.struct import PyTree, Scalar, Struct, static
+from fastfb_jax.linalg import spectrum, tree
+from fastfb_jax.linalg.spectrum import Bounds
+from fastfb_jax.problems.form import Form, Point, Structure
+from fastfb_jax.problems.scaling import Scaling
+
+# Default steps stay this far inside their bound, as the paper's do.
+SAFETY = 0.99
+
+
+class Evaluation(NamedTuple):
+    """One backward step, z = J(y − N⁻¹·force). It certifies that N(y − z) − force ∈ M(z)."""
+
+    y: PyTree
+    force: PyTree
+    z: PyTree
+
+
+class Split(Struct):
+    """An inclusion 0 ∈ M(z) + C(z) in a metric N, which is 1/step in the plain case.
+
+    A point z is a pytree of arrays that a method may combine linearly. A value of C is too, and is
+    `None` where there is no forward part.
+    """
+
+    form: Form
+
+    @property
+    def has_forward(self) -> bool:
+        raise NotImplementedError
+
+    def forward(self, z: PyTree) -> PyTree:
+        """C(z)."""
+        raise NotImplementedError
+
+    def backward(self, y: PyTree, force: PyTree) -> PyTree:
+        """(N + M)⁻¹(N·y − force), which in the plain case is the resolvent at y − step·force."""
+        raise NotImplementedError
+
+    def evaluate(self, y: PyTree, force: PyTree) -> Evaluation:
+        """The backward step, with its inputs."""
+        return Evaluation(y, force, self.backward(y, force))
+
+    def primal(self, z: PyTree) -> PyTree:
+        """The x of a point, shaped like the variable."""
+        return self.form.f.layout.unflatten(self._coordinates(z)[0])
+
+    def dual(self, z: PyTree) -> PyTree:
+        """The λ of a point, shaped like Ax."""
+        return self.form.g.layout.unflatten(self._coordinates(z)[1])
+
+    def _coordinates(self, z: PyTree) -> tuple[jax.Array, jax.Array]:
+        """Flat (x, λ)."""
+        raise NotImplementedError
+
+    def _lift(self, point: Point) -> PyTree:
+        """The z that stands for a point."""
+        raise NotImplementedError
+
+    def _certify(self, evaluation: Evaluation) -> Point:
+        """The point that a backward step arrived at, with its certificates."""
+        raise NotImplementedError
+
+    def _images(self, z: PyTree) -> tuple[jax.Array, jax.Array]:
+        """Kx and Kᵀλ."""
+        x, dual = self._coordinates(z)
+        return self.form.K.apply(x), self.form.K.adjoint(dual)
+
+    def _distance(self, a: PyTree, b: PyTree) -> jax.Array:
+        """The Euclidean distance between two points."""
+        return tree.norm(tree.subtract(a, b))
+
+
+class Steps(NamedTuple):
+    """The numbers from which default steps follow. `solve` revises them as it runs."""
+
+    ratio: jax.Array  # of the dual step to the primal one, square-rooted
+    lipschitz: jax.Array  # of the forward part, in the scaled variables
+
+
+class Setup(NamedTuple):
+    """The work that depends on a problem's matrices alone."""
+
+    scaling: Scaling
+    norm: Bounds | None = None  # of the scaled K
+    curvature: Bounds | None = None  # top eigenvalue of the scaled quadratic that is stepped through
+    extra: Any = None  # whatever else the splitting keeps
+
+
+class Violation(Struct):
+    """A user's step measured against its bound: it is admissible while `value` < `bound`."""
+
+    message: str = static()
+    value: jax.Array
+    bound: jax.Array
+
+
+class Splitting(Struct):
+    """A choice of resolvent and metric. `limit` is always the method's bound on step·Lipschitz constant."""
+
+    def _check(self, form: Form) -> None:
+        """Raise if this splitting does not apply."""
+
+    def _has_forward(self, form: Form) -> bool:
+        return form.has_curvature
+
+    def _cocoercive(self, form: Form) -> bool:
+        """Whether the forward part is cocoercive, and not just monotone."""
+        return form.cocoercive
+
+    def _tuned(self, form: Form) -> "Splitting":
+        """The variant that `solve` runs."""
+        return self
+
+    @property
+    def _fixed(self) -> bool:
+        """Whether the user chose a step, which then is neither scaled nor adapted."""
+        return bool(jax.tree.leaves(self))
+
+    def _plain_ratio(self, scaling: Scaling) -> jax.Array:
+        """The ratio that `trace` uses."""
+        return jnp.ones_like(scaling.curvature)
+
+    def _setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
+        raise NotImplementedError
+
+    def _factor(self, structure: Structure, setup: Setup, steps: Steps) -> PyTree:
+        """What is costly to rebuild when the ratio changes."""
+        return None
+
+    def _bind(
+        self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point
+    ) -> Split:
+        """The split, most accurate close to the point `near`."""
+        raise NotImplementedError
+
+    def _violation(self, setup: Setup, lipschitz: jax.Array, limit: Scalar) -> Violation | None:
+        return None
+
+    def _movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
+        """The scaled primal and dual lengths of a change. Their quotient is the ratio to aim for."""
+        scaling = setup.scaling
+        return tree.root(jnp.sum(change.x**2 / scaling.columns)), tree.root(
+            jnp.sum(change.dual**2 / scaling.rows)
+        )
+
+
+def scaled_norm(structure: Structure, scaling: Scaling) -> Bounds:
+    """‖K‖ in the scaled variables."""
+    K, left, right = structure.K, jnp.sqrt(scaling.rows), jnp.sqrt(scaling.columns)
+    return spectrum.spectral_norm(
+        lambda x: left * K.apply(right * x), lambda y: right * K.adjoint(left * y), K.shape, structure.dtype
+    )
+
+
+def scaled_curvature(structure: Structure, scaling: Scaling) -> Bounds:
+    """‖P + BᵀB‖ in the scaled variables."""
+    scale = jnp.sqrt(scaling.columns)
+    size = len(scale) if structure.P is not None or structure.B.shape[0] else 0
+    return spectrum.top_eigenvalue(lambda v: scale * structure.curvature(scale * v), size, structure.dtype)
+
+
+def lipschitz_bounds(form: Form, setup: Setup, x: jax.Array) -> Bounds:
+    """The Lipschitz constant of ∇h or C, which is 1/β. For a general function it is a guess made at `x`."""
+    if form.structure.quadratic:
+        zero = jnp.zeros((), form.dtype)
+        return Bounds(zero, zero) if setup.curvature is None else setup.curvature
+    if form.lipschitz is not None:
+        return Bounds(form.lipschitz, form.lipschitz)
+    _, jacobian = jax.linearize(form.gradient, x)
+    transposed = jax.linear_transpose(jacobian, x)
+    norm = spectrum.spectral_norm(jacobian, lambda v: transposed(v)[0], (len(x), len(x)), form.dtype)
+    usable = jnp.isfinite(norm.upper) & (norm.upper > 0)
+    return Bounds(jnp.where(usable, norm.lower, 0), jnp.where(usable, norm.upper, 1))
+
+
+def safe_step(inverse_bound: jax.Array) -> jax.Array:
+    """A step just below 1/`inverse_bound`, or 1 if nothing bounds it."""
+    return jnp.where(inverse_bound > 0, SAFETY / jnp.where(inverse_bound > 0, inverse_bound, 1), 1)
