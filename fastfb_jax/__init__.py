@@ -19,6 +19,8 @@ from fastfb_jax.functions.norms import L2, GroupLasso, LInf
 from fastfb_jax.functions.simplex import CappedSimplex, Simplex
 from fastfb_jax.functions.smooth import LeastSquares, Logistic, Quadratic, Smooth
 from fastfb_jax.functions.spectral import NuclearNorm, PSDCone
+from fastfb_jax.interop.files import read_problem
+from fastfb_jax.interop.optax import optax_fastfb
 from fastfb_jax.methods.base import Method, State
 from fastfb_jax.methods.fast_fb import FastFB
 from fastfb_jax.problems.types import QP, Composite, Inclusion

@@ -1,0 +1,1 @@
+"""Public LPs and QPs, solved by fastfb_jax, OSQP, SCS, MPAX and PIQP: `python -m benchmarks.public`."""
