@@ -1,0 +1,141 @@
+"""What the benchmarks share: isolated processes, the machine's description, and result files."""
+
+import inspect
+import json
+import multiprocessing
+import os
+import platform
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import metadata
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+RESULTS = ROOT / "benchmarks" / "results"
+CHECKPOINTS = ROOT / "benchmarks" / "checkpoints"
+TABLES = ROOT / "docs" / "tables"
+FIGURES = ROOT / "docs" / "figures"
+
+
+@dataclass
+class Outcome:
+    """What a process delivered before it ended. `failure` is None, "timeout", or the error."""
+
+    values: list[Any] = field(default_factory=list)
+    failure: str | None = None
+
+
+def run_isolated(function: Callable[..., Any], *args: Any, timeout: float) -> Outcome:
+    """Call a module-level function in a fresh process, which is killed after `timeout` silent seconds.
+
+    A generator delivers each value as it is yielded, so a later hang loses none, and restarts the clock.
+    """
+    # Forking is unsafe once JAX has started its threads.
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_serve, args=(sender, function, args))
+    process.start()
+    sender.close()
+    outcome = Outcome()
+    try:
+        while receiver.poll(timeout):
+            kind, value = receiver.recv()
+            if kind != "value":
+                outcome.failure = value
+                return outcome
+            outcome.values.append(value)
+        outcome.failure = "timeout"
+    except EOFError:
+        process.join()
+        outcome.failure = f"the process ended with code {process.exitcode}"
+    finally:
+        process.kill()
+        process.join()
+        receiver.close()
+    return outcome
+
+
+def _serve(sender: Connection, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+    failure = None
+    try:
+        result = function(*args)
+        for value in result if inspect.isgenerator(result) else [result]:
+            sender.send(("value", value))
+    except Exception as error:
+        failure = f"{type(error).__name__}: {error}"
+    sys.stdout.flush()
+    sender.send(("end", failure))
+
+
+def peak_memory() -> int:
+    """The largest resident size of this process so far, in bytes."""
+    # On Linux, getrusage would include the peak of the parent.
+    if (peak := _proc_field("/proc/self/status", "VmHWM")) is not None:
+        return int(peak.split()[0]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def describe_machine(packages: Iterable[str] = ()) -> dict[str, Any]:
+    """The JAX device, the CPU, and the versions of JAX and of the installed ones among `packages`."""
+    # Asked in another process, so that this one holds no accelerator memory.
+    device = run_isolated(_device, timeout=120)
+    versions = {"python": platform.python_version()}
+    for name in ("fastfb-jax", "jax", "jaxlib", "numpy", "scipy", *packages):
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return {
+        "date": time.strftime("%Y-%m-%d"),
+        "device": device.failure or device.values[0],
+        "cpu": _proc_field("/proc/cpuinfo", "model name") or platform.processor() or platform.machine(),
+        "cores": len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "versions": versions,
+    }
+
+
+def machine_sentence(machine: Mapping[str, Any]) -> str:
+    """`describe_machine` as a caption."""
+    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    return (
+        f"Measured on {machine['date']} with JAX device `{machine['device']}`, {machine['cpu']} "
+        f"(cores: {machine['cores']}), {machine['system']}. Versions: {versions}."
+    )
+
+
+def _device() -> str:
+    import jax
+
+    return jax.devices()[0].device_kind
+
+
+def _proc_field(path: str, name: str) -> str | None:
+    lines = Path(path).read_text().splitlines() if Path(path).exists() else []
+    return next((line.split(":", 1)[1].strip() for line in lines if line.startswith(name)), None)
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A table whose cells are the values as strings."""
+
+    def line(cells: Sequence[Any]) -> str:
+        return "| " + " | ".join(str(cell).replace("|", "\\|").replace("\n", " ") for cell in cells) + " |\n"
+
+    return line(header) + "|" + "---|" * len(header) + "\n" + "".join(map(line, rows))
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace a file in one step, so that an interrupted run leaves the old one whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(path.name + ".part")
+    draft.write_text(text, encoding="utf-8")
+    draft.replace(path)
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(value, indent=1, ensure_ascii=False) + "\n")
