@@ -1,0 +1,88 @@
+"""Pieces that several functions share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base.checks import as_scalar
+from fastfb_jax.base.struct import PyTree
+from fastfb_jax.linalg import tree
+
+Axes = int | tuple[int, ...] | None
+
+
+def as_size(name: str, value: Any) -> Any:
+    """Return a non-negative scalar. NaN is left for `solve` to report."""
+    return as_scalar(name, value, lambda v: ~(v < 0), "non-negative")
+
+
+def everywhere(holds: Callable[[Any], Any], *parameters: PyTree) -> jax.Array:
+    """Whether a condition is true of every entry of the parameters."""
+    return tree.total(jax.tree.map(lambda leaf: ~holds(jnp.asarray(leaf)), parameters)) == 0
+
+
+def are_weights(*parameters: PyTree) -> jax.Array:
+    return everywhere(lambda w: (w >= 0) & (w < jnp.inf), *parameters)
+
+
+def like(value: Any, x: jax.Array) -> jax.Array:
+    """A parameter in the dtype of the variable."""
+    return jnp.asarray(value, x.dtype)
+
+
+def floating(x: Any) -> jax.Array:
+    return jnp.asarray(x, jnp.result_type(x, float))
+
+
+def one_array(owner: object, x: PyTree, ndim: int) -> jax.Array:
+    """The variable of a function that gives its last `ndim` axes a meaning."""
+    if not hasattr(x, "shape") or len(x.shape) < ndim:
+        raise ValueError(
+            f"{type(owner).__name__} needs x to be one array with {ndim} or more axes, but its shape is "
+            f"{tree.Layout.of(x)}. SeparableSum applies a function to part of a pytree."
+        )
+    return floating(x)
+
+
+def flatten(x: PyTree) -> jax.Array:
+    return floating(tree.Layout.of(x).flatten(x))
+
+
+def unflatten(vector: jax.Array, x: PyTree) -> PyTree:
+    """Give a vector the structure, shapes and dtypes of `x`."""
+    return jax.tree.map(lambda new, old: like(new, floating(old)), tree.Layout.of(x).unflatten(vector), x)
+
+
+def nonzero(divisor: jax.Array) -> jax.Array:
+    """One in place of zero, so that a division in an untaken branch has finite derivatives."""
+    return jnp.where(divisor == 0, 1, divisor)
+
+
+def magnitude(x: jax.Array) -> jax.Array:
+    """|x|, with derivative zero at zero, where that of `jnp.abs` is one."""
+    return jnp.sign(x) * x
+
+
+def unit(x: jax.Array, axis: Axes = None) -> jax.Array:
+    """A constant to divide by, so that squares neither overflow nor underflow."""
+    return nonzero(jnp.max(jnp.abs(jax.lax.stop_gradient(x)), axis, keepdims=True, initial=0))
+
+
+def polar(x: jax.Array, axis: Axes = None) -> tuple[jax.Array, jax.Array]:
+    """The Euclidean length, with `axis` kept, and the direction, which is zero at zero."""
+    scale = unit(x, axis)
+    x = x / scale
+    length = tree.root(jnp.sum(x * x, axis, keepdims=True))
+    return scale * length, jnp.where(length == 0, 0, x / nonzero(length))
+
+
+def geometric_mean(steps: jax.Array, axis: Axes) -> jax.Array:
+    """Steps pooled along `axis`, in their own shape."""
+    return jnp.broadcast_to(jnp.exp(jnp.mean(jnp.log(steps), axis, keepdims=True)), steps.shape)
+
+
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A product at full precision, which is not the default on accelerators."""
+    return jnp.matmul(a, b, precision="highest")

@@ -1,0 +1,128 @@
+"""The exponential cone.
+
+Its curved surface is made of the rays (ρ, 1, exp ρ), with outward normals (1, 1 − ρ, −exp −ρ). A point
+that projects onto a ray lies in the plane of that ray and its normal, which is one equation in ρ.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.functions.common import geometric_mean, nonzero, one_array, unit
+from fastfb_jax.functions.cones import Cone
+
+
+def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def _coordinate(v: jax.Array, axis: jax.Array) -> jax.Array:
+    return _dot(v, axis) / _dot(axis, axis)
+
+
+class _Frame(NamedTuple):
+    """Three orthogonal vectors at ρ, and how fast the first two turn toward minus the third."""
+
+    ray: jax.Array
+    normal: jax.Array
+    across: jax.Array
+    ray_turn: jax.Array
+    normal_turn: jax.Array
+
+
+def _frame(rho: jax.Array) -> _Frame:
+    # exp ρ is p/n with p, n ≤ 1. Clearing denominators leaves nothing that can overflow.
+    decay = jnp.exp(jnp.where(rho > 0, -rho, rho))
+    p, n = jnp.where(rho > 0, 1, decay), jnp.where(rho > 0, decay, 1)
+    return _Frame(
+        ray=jnp.stack([rho * n, n, p]),
+        normal=jnp.stack([p, (1 - rho) * p, -n]),
+        across=jnp.stack([(rho - 1) * p * p - n * n, p * p + rho * n * n, (rho * (1 - rho) - 1) * decay]),
+        ray_turn=n * (n * n + (1 + (rho - 1) ** 2) * p * p),
+        normal_turn=p * (p * p + (1 + rho**2) * n * n),
+    )
+
+
+def _ratio(v: jax.Array) -> jax.Array:
+    """The ρ of a point that projects onto the curved surface."""
+    x, y, _ = v
+    limit = 1 / jnp.finfo(v.dtype).eps  # Beyond it, the frame no longer turns.
+    # Between these bounds the point has positive coordinates on the ray and on the normal.
+    bounds = jnp.where(x > 0, 1 - y / x, -limit), jnp.where(y > 0, x / y, limit)
+    bracket = jnp.arcsinh(jnp.clip(jnp.stack(bounds), -limit, limit))
+
+    def miss(rho: jax.Array) -> jax.Array:
+        return _dot(v, _frame(rho).across)
+
+    def bisect(_: int, bracket: jax.Array) -> jax.Array:
+        low, high = bracket
+        middle = (low + high) / 2
+        below = miss(jnp.sinh(middle)) < 0
+        return jnp.stack([jnp.where(below, middle, low), jnp.where(below, high, middle)])
+
+    low, high = jnp.sinh(jax.lax.fori_loop(0, 16, bisect, bracket))
+
+    def newton(_: int, rho: jax.Array) -> jax.Array:
+        value, slope = jax.jvp(miss, (rho,), (jnp.ones_like(rho),))
+        return jnp.clip(rho - value / nonzero(slope), low, high)
+
+    return jax.lax.fori_loop(0, 4, newton, (low + high) / 2)
+
+
+def _split(v: jax.Array, rho: jax.Array) -> tuple[_Frame, jax.Array, jax.Array, jax.Array]:
+    """The frame, the projection, and the rates at which it and `v` move across as ρ changes."""
+    frame = _frame(rho)
+    along, out = (_coordinate(v, axis) for axis in (frame.ray, frame.normal))
+    along, out = jnp.where(along < 0, 0, along), jnp.where(out < 0, 0, out)
+    rate = along * frame.ray_turn
+    total_rate = rate + out * frame.normal_turn
+    # Both rates vanish on the edge x = y = 0, where only the motion along the ray is kept.
+    on_edge = total_rate < jnp.finfo(v.dtype).tiny ** 0.4
+    return frame, along[None] * frame.ray, rate, jnp.where(on_edge, 1, total_rate)
+
+
+@jax.custom_jvp
+def _onto_surface(v: jax.Array) -> jax.Array:
+    return _split(v, _ratio(v))[1]
+
+
+@_onto_surface.defjvp
+def _onto_surface_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (v,), (dv,) = primals, tangents
+    fixed = jax.lax.stop_gradient(v)
+    rho = _ratio(fixed)
+    # A step of length zero gives ρ its implicit derivative, which second derivatives need.
+    frame, _, _, total_rate = _split(fixed, rho)
+    rho -= _dot(v - fixed, frame.across) / total_rate
+    frame, nearest, rate, total_rate = _split(v, rho)
+    along, across = _coordinate(dv, frame.ray), rate / total_rate * _coordinate(dv, frame.across)
+    return nearest, along[None] * frame.ray + across[None] * frame.across
+
+
+class ExponentialCone(Cone):
+    """The closure of the set y·exp(x/y) ≤ z, y > 0, for (x, y, z) along the last axis.
+
+    Leading axes make a product of cones.
+
+    Example:
+        >>> print(fb.ExponentialCone().prox(jnp.array([1.0, 1.0, 1.0]), 1.0).round(4))
+        [0.4263 0.7517 1.3254]
+    """
+
+    def project(self, x: jax.Array) -> jax.Array:
+        if one_array(self, x, 1).shape[-1] != 3:
+            raise ValueError(f"ExponentialCone needs a last axis of length 3, but x has shape {x.shape}.")
+        v = jnp.moveaxis(one_array(self, x, 1), -1, 0)
+        r, s, t = jax.lax.stop_gradient(v)
+        inside = (s > 0) & (t > 0) & (r < s * (jnp.log(t) - jnp.log(s)))
+        polar = (r > 0) & (t < 0) & (s <= r * (1 + jnp.log(-t) - jnp.log(r)))
+        corner = (r <= 0) & (s <= 0)
+        # In these three regions the projection keeps some entries and clears the rest.
+        kept = jnp.stack([inside | corner, inside, inside | (corner & (t > 0))])
+        flat, scale = (inside | polar | corner)[None], unit(v, 0)
+        curved = scale * _onto_surface(jnp.where(flat, 1, v / scale))
+        return jnp.moveaxis(jnp.where(flat, jnp.where(kept, v, 0), curved), 0, -1)
+
+    def _pool(self, steps: jax.Array) -> jax.Array:
+        return geometric_mean(one_array(self, steps, 1), -1)

@@ -1,0 +1,149 @@
+"""Simplices. A loop finds the face that holds the projection, which is then affine in every argument."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base.checks import as_weight, is_traced
+from fastfb_jax.base.struct import PyTree, Scalar
+from fastfb_jax.functions.base import Set, shaped_parameter
+from fastfb_jax.functions.common import as_size, everywhere, flatten, like, unflatten
+from fastfb_jax.linalg import tree
+
+
+def _level(x: jax.Array, free: jax.Array, total: jax.Array) -> jax.Array:
+    """Shift `x` so that its free entries sum to `total`."""
+    # Measured from a free entry, a large common offset costs no accuracy.
+    x = x - jax.lax.stop_gradient(jnp.max(x, where=free, initial=-jnp.inf))
+    return x - (jnp.sum(x, where=free) - total) / jnp.sum(free, dtype=x.dtype)
+
+
+def _trim(x: jax.Array, upper: Any = None) -> jax.Array:
+    """Remove rounding beyond the bounds, and keep the derivative."""
+    constant = jax.lax.stop_gradient(x)
+    return jax.lax.stop_gradient(jnp.clip(constant, 0, upper)) + (x - constant)
+
+
+def _support(x: jax.Array, total: jax.Array) -> jax.Array:
+    """Michelot's iteration: level the entries, drop those that are not positive, and repeat."""
+    top = jnp.arange(x.size) == jnp.argmax(x)  # Always kept, for a total of zero.
+
+    def drop(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        free, _ = state
+        kept = top | (free & (_level(x, free, total) > 0))
+        return kept, jnp.any(kept != free)
+
+    start = top | (x - jnp.max(x) > -total)
+    return jax.lax.while_loop(lambda state: state[1], drop, (start, jnp.array(True)))[0]
+
+
+def project_simplex(x: jax.Array, total: jax.Array) -> jax.Array:
+    """The nearest non-negative vector with a given sum."""
+    free = _support(*jax.lax.stop_gradient((x, total)))
+    return jnp.where(free, _trim(_level(x, free, total)), 0)
+
+
+class Simplex(Set):
+    """The set x ≥ 0, Σ xᵢ = total, where the sum is over every entry of the variable.
+
+    Example:
+        >>> print(fb.Simplex().prox(jnp.array([1.0, 0.5, -1.0]), 1.0))
+        [0.75 0.25 0.  ]
+    """
+
+    total: Scalar
+
+    def __init__(self, total: Scalar = 1.0) -> None:
+        self.total = as_size("total", total)
+
+    def project(self, x: PyTree) -> PyTree:
+        vector = flatten(x)
+        return unflatten(project_simplex(vector, like(self.total, vector)), x)
+
+    def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
+        vector = flatten(y)
+        return y, like(self.total, vector) * jnp.max(vector)
+
+    def _empty(self) -> Any:
+        return self.total < 0
+
+    def _admissible(self) -> Any:
+        return jnp.isfinite(self.total)
+
+
+def _capped_face(x: jax.Array, total: jax.Array, cap: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The free entries and those at the cap, by fixing in turn the side that is violated more."""
+
+    def fix(state: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        free, full, _ = state
+        rest = total - jnp.sum(cap, where=full)
+        levelled = _level(x, free, rest)
+        low, high = free & (levelled <= 0), free & (levelled >= cap)
+        excess = jnp.sum(jnp.clip(levelled, 0, cap), where=free) - rest
+        low, high = low & ((excess >= 0) | ~jnp.any(high)), high & ((excess <= 0) | ~jnp.any(low))
+        kept = free & ~low & ~high
+        return kept, full | high, jnp.any(kept != free) & jnp.any(kept)
+
+    start = jnp.ones(x.shape, bool), jnp.zeros(x.shape, bool), jnp.array(True)
+    free, full, _ = jax.lax.while_loop(lambda state: state[2], fix, start)
+    # At a vertex, free the entry that would move first, so that the sum still follows the total.
+    first = jnp.argmax(jnp.where(jnp.all(full), cap - x, jnp.where(full, -jnp.inf, x)))
+    free = jnp.where(jnp.any(free), free, jnp.arange(x.size) == first)
+    return free, full & ~free
+
+
+def _overfull(total: jax.Array, cap: jax.Array) -> jax.Array:
+    """Whether the caps fall short of the total by more than rounding."""
+    return total > jnp.sum(cap) * (1 + 16 * jnp.finfo(cap.dtype).eps)
+
+
+class CappedSimplex(Set):
+    """The set 0 ≤ x ≤ cap, Σ xᵢ = total. With cap 1 it is the convex hull of the top-k selections.
+
+    Args:
+        total: A non-negative scalar, at most the sum of the caps.
+        cap: A non-negative scalar, or arrays shaped like the variable.
+
+    Example:
+        >>> print(fb.CappedSimplex(2.0).prox(jnp.array([3.0, 1.0, 0.5, -1.0]), 1.0))
+        [1.   0.75 0.25 0.  ]
+    """
+
+    total: Scalar
+    cap: PyTree
+
+    def __init__(self, total: Scalar = 1.0, cap: PyTree = 1.0) -> None:
+        self.total = as_size("total", total)
+        self.cap = as_weight("cap", cap)
+
+    def _flat(self, x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
+        vector = flatten(x)
+        return vector, like(self.total, vector), flatten(tree.spread("cap", self.cap, x))
+
+    def project(self, x: PyTree) -> PyTree:
+        vector, total, cap = self._flat(x)
+        # A scalar cap shows only here that the set is empty, as the size of x was unknown.
+        empty = _overfull(total, cap)
+        if not is_traced(empty) and empty:
+            raise ValueError(f"total must be at most the sum of the caps, which is {jnp.sum(cap)}.")
+        free, full = _capped_face(*jax.lax.stop_gradient((vector, total, cap)))
+        capped = jnp.where(full, cap, 0)
+        nearest = jnp.where(free, _trim(_level(vector, free, total - jnp.sum(capped)), cap), capped)
+        return unflatten(jnp.where(empty, jnp.nan, nearest), x)
+
+    def _variable(self) -> PyTree | None:
+        return shaped_parameter(self.cap)
+
+    def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
+        vector, total, cap = self._flat(y)
+        order = jnp.argsort(-vector)
+        filled = jnp.cumsum(cap[order])
+        return y, jnp.sum(vector[order] * jnp.diff(jnp.where(filled < total, filled, total), prepend=0))
+
+    def _empty(self) -> Any:
+        shaped = self._variable()
+        return (self.total < 0) | (shaped is not None and _overfull(*self._flat(shaped)[1:]))
+
+    def _admissible(self) -> Any:
+        return jnp.isfinite(self.total) & everywhere(lambda cap: cap >= 0, self.cap)

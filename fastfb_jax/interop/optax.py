@@ -1,0 +1,77 @@
+"""The Fast Forward-Backward method as an Optax optimiser."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base.checks import as_positive
+from fastfb_jax.base.struct import PyTree, Scalar
+from fastfb_jax.functions.base import as_proximable
+from fastfb_jax.linalg import tree
+from fastfb_jax.methods.fast_fb import as_alpha, extrapolate
+
+if TYPE_CHECKING:
+    import optax
+
+
+class FastFBState(NamedTuple):
+    """The optimiser's state after k updates, when the parameters are z_k."""
+
+    count: jax.Array  # type: ignore[assignment]  # Optax's name for k, which `optax.tree.get` looks up.
+    z_previous: PyTree
+    y_previous: PyTree
+
+
+def optax_fastfb(
+    learning_rate: Scalar | Callable[[jax.Array], Scalar], f: Any = None, *, alpha: Scalar = 10.0
+) -> "optax.GradientTransformation":
+    """`FastFB` for min loss(x) + f(x), given gradients of the loss alone.
+
+    `update` needs the parameters, and returns the move to the next result of the prox. So this goes last
+    in an `optax.chain`, after transformations of the gradient such as clipping.
+
+    Args:
+        learning_rate: The step γ, or a schedule. For a convex loss with an L-Lipschitz gradient, a constant
+            γ < 8(α − 1) / ((5α − 2)·L) converges. The theory does not cover noisy gradients.
+        f: A function of the parameters with a prox, such as `L1` or a `SeparableSum`.
+        alpha: α > 2, as in `FastFB`.
+
+    Example:
+        >>> import optax
+        >>> optimiser = fb.optax_fastfb(1.0, fb.L1())
+        >>> x = jnp.zeros(2)
+        >>> state = optimiser.init(x)
+        >>> for _ in range(100):
+        ...     updates, state = optimiser.update(x - jnp.array([3.0, 0.5]), state, x)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(x.round(3))
+        [2. 0.]
+    """
+    import optax  # Here, so that importing the package does not wait for it.
+
+    if learning_rate is None:
+        raise TypeError("learning_rate must be a positive number or a schedule, but is None.")
+    rate: Any = learning_rate if callable(learning_rate) else as_positive("learning_rate", learning_rate)
+    function = None if f is None else as_proximable("f", f)
+    alpha = as_alpha(alpha)
+
+    def init(params: PyTree) -> FastFBState:
+        # Copies, so that the parameters and the state can both be donated.
+        z, y = (jax.tree.map(jnp.copy, params) for _ in range(2))
+        return FastFBState(jnp.zeros((), jnp.int32), z, y)
+
+    def update(gradients: PyTree, state: FastFBState, params: PyTree = None) -> tuple[PyTree, FastFBState]:
+        if params is None:
+            raise ValueError("params is needed: call update(gradients, state, params).")
+        dtype = tree.common_dtype(params)
+        step = jnp.asarray(rate(state.count) if callable(rate) else rate, dtype)
+        y = extrapolate(state.count.astype(dtype), alpha, params, state.z_previous, state.y_previous)
+        z = tree.combine((1, y), (-step, gradients))
+        if function is not None:
+            # A warm-up starts at zero, where a prox is defined only as a limit.
+            z = function.prox(z, jnp.where(step == 0, jnp.finfo(dtype).eps ** 2, step))
+        return tree.subtract(z, params), FastFBState(optax.safe_increment(state.count), params, y)
+
+    return optax.GradientTransformation(init, update)
