@@ -1,0 +1,46 @@
+"""Picking figures out of the results, and writing them for a reader."""
+
+from benchmarks.speed.measure import Record
+from benchmarks.speed.solvers import SOLVERS
+
+Results = dict[str, dict[str, Record]]
+NOTHING = "–"
+
+
+def fastest(records: dict[str, Record], *families: str) -> tuple[str, Record] | None:
+    """The fastest accurate run among the families, or their fastest run if none is accurate."""
+    runs = [run for run in records.items() if SOLVERS[run[0]].family in families and "seconds" in run[1]]
+    return min(runs, key=lambda run: (not run[1]["accurate"], run[1]["seconds"]), default=None)
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return NOTHING
+    unit, factor = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
+    return f"{number(seconds * factor)} {unit}"
+
+
+def megabytes(size: float | None) -> str:
+    return NOTHING if size is None else f"{number(size / 1e6)} MB"
+
+
+def error(value: float | str | None) -> str:
+    return NOTHING if value is None else value if isinstance(value, str) else f"{value:.1e}"
+
+
+def speedup(ratio: float) -> str:
+    """For the ratio of a peer's time to ours."""
+    return f"{number(ratio)}× faster" if ratio >= 1 else f"{number(1 / ratio)}× slower"
+
+
+def remarks(record: Record) -> str:
+    notes = [
+        record.get("accurate") is False and "misses the accuracy",
+        record.get("unsolved") and f"{record['unsolved']} unsolved",
+        record.get("failure"),
+    ]
+    return "; ".join(note for note in notes if note)
