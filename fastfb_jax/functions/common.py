@@ -60,6 +60,12 @@ def nonzero(divisor: jax.Array) -> jax.Array:
     return jnp.where(divisor == 0, 1, divisor)
 
 
+def freeze(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Split `x` into a constant, and a zero that carries its derivative."""
+    fixed = jax.lax.stop_gradient(x)
+    return fixed, x - fixed
+
+
 def magnitude(x: jax.Array) -> jax.Array:
     """|x|, with derivative zero at zero, where that of `jnp.abs` is one."""
     return jnp.sign(x) * x

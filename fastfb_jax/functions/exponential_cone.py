@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.functions.common import geometric_mean, nonzero, one_array, unit
+from fastfb_jax.functions.common import freeze, geometric_mean, nonzero, one_array, unit
 from fastfb_jax.functions.cones import Cone
 
 
@@ -90,11 +90,11 @@ def _onto_surface(v: jax.Array) -> jax.Array:
 @_onto_surface.defjvp
 def _onto_surface_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (v,), (dv,) = primals, tangents
-    fixed = jax.lax.stop_gradient(v)
+    fixed, still = freeze(v)
     rho = _ratio(fixed)
     # A step of length zero gives ρ its implicit derivative, which second derivatives need.
     frame, _, _, total_rate = _split(fixed, rho)
-    rho -= _dot(v - fixed, frame.across) / total_rate
+    rho -= _dot(still, frame.across) / total_rate
     frame, nearest, rate, total_rate = _split(v, rho)
     along, across = _coordinate(dv, frame.ray), rate / total_rate * _coordinate(dv, frame.across)
     return nearest, along[None] * frame.ray + across[None] * frame.across

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from fastfb_jax.base.checks import as_weight, is_traced
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.functions.base import Set, shaped_parameter
-from fastfb_jax.functions.common import as_size, everywhere, flatten, like, unflatten
+from fastfb_jax.functions.common import as_size, everywhere, flatten, freeze, like, unflatten
 from fastfb_jax.linalg import tree
 
 
@@ -21,8 +21,8 @@ def _level(x: jax.Array, free: jax.Array, total: jax.Array) -> jax.Array:
 
 def _trim(x: jax.Array, upper: Any = None) -> jax.Array:
     """Remove rounding beyond the bounds, and keep the derivative."""
-    constant = jax.lax.stop_gradient(x)
-    return jax.lax.stop_gradient(jnp.clip(constant, 0, upper)) + (x - constant)
+    fixed, still = freeze(x)
+    return jnp.clip(fixed, 0, jax.lax.stop_gradient(upper)) + still
 
 
 def _support(x: jax.Array, total: jax.Array) -> jax.Array:

@@ -1,17 +1,17 @@
 """Functions of eigenvalues and of singular values.
 
-First derivatives use divided differences, which are exact at repeated values. Only second derivatives
-differentiate a decomposition, and they hold the vectors of a repeated value still.
+Derivatives use divided differences, which are exact at repeated values. Inside a `scan`, JAX drops the
+custom rules that a rule calls. So each rule decomposes a constant, and passes derivatives to the next order
+through terms in `still`, the matrix minus that constant. They hold the vectors of a repeated value fixed.
 """
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base.struct import Scalar
-from fastfb_jax.functions.common import geometric_mean, like, matmul, nonzero, one_array, unit
+from fastfb_jax.functions.common import freeze, geometric_mean, like, matmul, nonzero, one_array, unit
 from fastfb_jax.functions.cones import Cone
 from fastfb_jax.functions.norms import Norm
 
@@ -47,35 +47,33 @@ def _divided_differences(values: jax.Array, mapped: jax.Array, kept: jax.Array, 
     return jnp.where(straddles, (_column(mapped) - _row(mapped)) / gap, slope * like(_row(kept), values))
 
 
-@jax.custom_jvp
 def _eigh(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    values, vectors = jnp.linalg.eigh(x, symmetrize_input=False)
-    return values, vectors
+    values, q = jnp.linalg.eigh(x, symmetrize_input=False)
+    return values, q
 
 
-@_eigh.defjvp
-def _eigh_jvp(primals: Any, tangents: Any) -> Any:
-    values, q = _eigh(*primals)
-    change = _sandwich(q.mT, tangents[0], q)
-    turn = _reciprocal(_row(values) - _column(values)) * change
-    return (values, q), (jnp.linalg.diagonal(change), matmul(q, turn))
+def _positive_value(values: jax.Array, q: jax.Array) -> jax.Array:
+    return matmul(q * _row(jnp.maximum(values, 0)), q.mT)
 
 
-def _positive_part_and_factors(x: jax.Array) -> tuple[jax.Array, ...]:
-    values, q = _eigh(x)
-    mapped = jnp.where(values <= 0, 0, values)
-    return matmul(q * _row(mapped), q.mT), q, _divided_differences(values, mapped, values > 0, 1)
+def _positive_change(values: jax.Array, q: jax.Array, dx: jax.Array) -> jax.Array:
+    differences = _divided_differences(values, jnp.where(values > 0, values, 0), values > 0, 1)
+    return _sandwich(q, differences * _sandwich(q.mT, dx, q), q.mT)
 
 
 @jax.custom_jvp
 def _positive_part(x: jax.Array) -> jax.Array:
-    return _positive_part_and_factors(x)[0]
+    return _positive_value(*_eigh(x))
 
 
 @_positive_part.defjvp
 def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    result, q, differences = _positive_part_and_factors(*primals)
-    return result, _sandwich(q, differences * _sandwich(q.mT, tangents[0], q), q.mT)
+    fixed, still = freeze(*primals)
+    values, q = _eigh(fixed)
+    result = _positive_value(values, q) + _positive_change(values, q, still)
+    change = _sandwich(q.mT, still, q)
+    q += matmul(q, _reciprocal(_row(values) - _column(values)) * change)
+    return result, _positive_change(values + jnp.linalg.diagonal(change), q, *tangents)
 
 
 class PSDCone(Cone):
@@ -101,71 +99,88 @@ class PSDCone(Cone):
         return geometric_mean(one_array(self, steps, 2), _MATRIX)
 
 
-@jax.custom_jvp
-def _svd(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+class _SVD(NamedTuple):
     """The thin decomposition U·diag(s)·Vᵀ of a matrix that is not wide."""
-    # LAPACK may never return from entries that are not finite.
-    finite = jnp.all(jnp.isfinite(x), _MATRIX, keepdims=True)
-    u, s, vt = jnp.linalg.svd(jnp.where(finite, x, 0), full_matrices=False)
-    return u, jnp.where(finite[..., 0], s, jnp.nan), vt.mT
+
+    u: jax.Array
+    s: jax.Array
+    v: jax.Array
+
+    @classmethod
+    def of(cls, x: jax.Array) -> "_SVD":
+        # LAPACK may never return from entries that are not finite.
+        finite = jnp.all(jnp.isfinite(x), _MATRIX, keepdims=True)
+        u, s, vt = jnp.linalg.svd(jnp.where(finite, x, 0), full_matrices=False)
+        return cls(u, jnp.where(finite[..., 0], s, jnp.nan), vt.mT)
+
+    def split(self, dx: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The symmetric and skew parts of Uᵀ·dx·V, and the part of dx·V outside the range of U."""
+        rotated = matmul(dx, self.v)
+        core = matmul(self.u.mT, rotated)
+        return _symmetric(core), (core - core.mT) / 2, rotated - matmul(self.u, core)
+
+    def moved(self, dx: jax.Array) -> "_SVD":
+        """The decomposition after a change, to first order."""
+        u, s, v = self
+        symmetric, skew, outside = self.split(dx)
+        shared = symmetric * _reciprocal(_row(s) - _column(s))
+        opposed = skew * _reciprocal(_row(s) + _column(s))
+        du = matmul(u, shared + opposed) + outside * _row(_reciprocal(s))
+        return _SVD(u + du, s + jnp.linalg.diagonal(symmetric), v + matmul(v, shared - opposed))
 
 
-def _split_change(u: jax.Array, v: jax.Array, dx: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The symmetric and skew parts of Uᵀ·dx·V, and the part of dx·V outside the range of U."""
-    rotated = matmul(dx, v)
-    core = matmul(u.mT, rotated)
-    return _symmetric(core), (core - core.mT) / 2, rotated - matmul(u, core)
+class _SingularMap(NamedTuple):
+    """Sends the singular values below `cut` to zero, and each other s to slope·s + shift."""
+
+    slope: float
+    cut: Any
+    shift: Any
+
+    def _image(self, s: jax.Array) -> jax.Array:
+        return jnp.where(s < self.cut, 0, self.slope * s + self.shift)
+
+    def value(self, svd: _SVD) -> jax.Array:
+        return matmul(svd.u * _row(self._image(svd.s)), svd.v.mT)
+
+    def change(self, svd: _SVD, dx: jax.Array, dshift: Any = 0) -> jax.Array:
+        u, s, v = svd
+        kept, mapped = s >= self.cut, self._image(s)
+
+        def ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
+            return jnp.where(bottom == 0, self.slope * like(_row(kept), s), top / nonzero(bottom))
+
+        symmetric, skew, outside = svd.split(dx)
+        core = symmetric * _divided_differences(s, mapped, kept, self.slope)
+        core += skew * ratio(_column(mapped) + _row(mapped), _column(s) + _row(s))
+        left = matmul(u, core) + outside * ratio(_row(mapped), _row(s))
+        return matmul(left + u * _row(jnp.where(kept, like(dshift, s), 0)), v.mT)
 
 
-@_svd.defjvp
-def _svd_jvp(primals: Any, tangents: Any) -> Any:
-    u, s, v = _svd(*primals)
-    symmetric, skew, outside = _split_change(u, v, tangents[0])
-    shared = symmetric * _reciprocal(_row(s) - _column(s))
-    opposed = skew * _reciprocal(_row(s) + _column(s))
-    du = matmul(u, shared + opposed) + outside * _row(_reciprocal(s))
-    return (u, s, v), (du, jnp.linalg.diagonal(symmetric), matmul(v, shared - opposed))
+@jax.custom_jvp
+def _shrink_singular(x: jax.Array, amount: jax.Array) -> jax.Array:
+    return _SingularMap(1, amount, -amount).value(_SVD.of(x))
 
 
-def _map_singular_and_factors(slope: float, x: jax.Array, cut: jax.Array, shift: jax.Array) -> Any:
-    u, s, v = _svd(x)
-    kept = ~(s < cut)
-    mapped = jnp.where(kept, slope * s + shift, 0)
-    return matmul(u * _row(mapped), v.mT), u, s, v, kept, mapped
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _map_singular(slope: float, x: jax.Array, cut: jax.Array, shift: jax.Array) -> jax.Array:
-    """Send the singular values below `cut` to zero, and each other s to slope·s + shift."""
-    return _map_singular_and_factors(slope, x, cut, shift)[0]
-
-
-@_map_singular.defjvp
-def _map_singular_jvp(slope: float, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    result, u, s, v, kept, mapped = _map_singular_and_factors(slope, *primals)
-    dx, _, dshift = tangents
-
-    def ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
-        return jnp.where(bottom == 0, slope * like(_row(kept), s), top / nonzero(bottom))
-
-    symmetric, skew, outside = _split_change(u, v, dx)
-    core = symmetric * _divided_differences(s, mapped, kept, slope)
-    core += skew * ratio(_column(mapped) + _row(mapped), _column(s) + _row(s))
-    left = matmul(u, core) + outside * ratio(_row(mapped), _row(s)) + u * _row(jnp.where(kept, dshift, 0))
-    return result, matmul(left, v.mT)
+@_shrink_singular.defjvp
+def _shrink_singular_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (x, amount), (dx, damount) = primals, tangents
+    fixed, still = freeze(x)
+    svd, shrink = _SVD.of(fixed), _SingularMap(1, amount, -amount)
+    return shrink.value(svd) + shrink.change(svd, still), shrink.change(svd.moved(still), dx, -damount)
 
 
 @jax.custom_jvp
 def _singular_sum(x: jax.Array) -> jax.Array:
-    return jnp.sum(_svd(x)[1], -1)
+    return jnp.sum(_SVD.of(x).s, -1)
 
 
 @_singular_sum.defjvp
 def _singular_sum_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    (x,), (dx,) = primals, tangents
-    one = jnp.ones((*x.shape[:-2], 1), x.dtype)
-    gradient = _map_singular(0.0, x, 16 * jnp.finfo(x.dtype).eps * one, one)
-    return jnp.sum(gradient * x, _MATRIX), jnp.sum(gradient * dx, _MATRIX)
+    fixed, still = freeze(*primals)
+    svd, sign = _SVD.of(fixed), _SingularMap(0, 16 * jnp.finfo(fixed.dtype).eps, 1)
+    gradient = sign.value(svd)
+    result = jnp.sum(svd.s, -1) + jnp.sum(gradient * still, _MATRIX)
+    return result, jnp.sum((gradient + sign.change(svd, still)) * tangents[0], _MATRIX)
 
 
 class NuclearNorm(Norm):
@@ -189,6 +204,5 @@ class NuclearNorm(Norm):
 
     def prox(self, x: jax.Array, step: Scalar) -> jax.Array:
         tall, scale = self._tall(x)
-        cut = self._amount(step, tall) / scale[..., 0]
-        result = scale * _map_singular(1.0, tall, cut, -cut)
+        result = scale * _shrink_singular(tall, self._amount(step, tall) / scale[..., 0])
         return result if result.shape == x.shape else result.mT

@@ -61,6 +61,15 @@ def test_jacobian_is_exact_at_repeated_values(f, values):
     assert_allclose(prox(x)[1], (prox(x + 1e-6 * d)[0] - prox(x - 1e-6 * d)[0]) / 2e-6, atol=1e-8)
 
 
+@pytest.mark.parametrize("f", [fb.PSDCone(), fb.NuclearNorm(0.0)], ids=by_class)
+def test_second_derivative_survives_a_scan_at_repeated_values(f):
+    def loss(x):
+        return jnp.sum(jax.lax.scan(lambda x, _: (f.prox(x, 1.0), None), x, length=2)[0] ** 2) / 2
+
+    d = np.array([[1.0, 2.0], [2.0, -1.0]])
+    assert_allclose(jax.jit(lambda x: jax.jvp(jax.grad(loss), (x,), (d,))[1])(np.eye(2)), d, atol=1e-15)
+
+
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float32, 8), (np.float64, 18)])
 def test_exponential_cone_at_badly_scaled_points_and_on_its_surface(dtype, decades):
     rng, project = np.random.default_rng(0), fb.ExponentialCone().project
