@@ -23,12 +23,12 @@ from fastfb_jax.interop.files import read_problem
 from fastfb_jax.interop.optax import optax_fastfb
 from fastfb_jax.methods.base import Method, State
 from fastfb_jax.methods.fast_fb import FastFB
+from fastfb_jax.methods.flag import FLAG
 from fastfb_jax.problems.types import QP, Composite, Inclusion
 from fastfb_jax.splittings.admm import ADMM
 from fastfb_jax.splittings.base import Split
 from fastfb_jax.splittings.forward_backward import ForwardBackward
 from fastfb_jax.splittings.primal_dual import PrimalDual
-
-
-class SolverWarning(UserWarning):
-    pass
+from fastfb_jax._solve import prepare, solve
+from fastfb_jax.engine.reporting import SolverError, SolverWarning
+from fastfb_jax.engine.solution import Solution, Status

@@ -54,3 +54,7 @@ def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carr
     """
     start = jnp.asarray(condition), carry
     return while_loop(lambda pair: pair[0], lambda pair: (jnp.asarray(False), update(pair[1])), start)[1]
+
+
+def cond(condition: Any, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
+    return lax.cond(condition, lambda: varying(if_true()), lambda: varying(if_false()))

@@ -37,13 +37,13 @@ def check_pair(form: Form, method: Method, splitting: Splitting) -> None:
     method._check(form, splitting)
 
 
-def check_steps(problem: Problem, x0: PyTree, method: Method, splitting: Splitting | None) -> Any:
+def check_steps(problem: Problem, x0: PyTree, method: Method, splitting: Splitting | None, like: PyTree = None) -> Any:
     """Raise if a user's step is beyond its bound. Where that is not yet known, return whether it is within."""
     if splitting is None or not splitting._fixed:
         return True
     # Data that a jitted function closes over are known, so the error need not wait for the program to run.
     with jax.ensure_compile_time_eval():
-        form, x = standardise(problem, x0)
+        form, x = standardise(problem, x0, like)
         if form.structure.quadratic or form.lipschitz is not None:
             form, x = _without_vectors(form), np.zeros(x.shape, x.dtype)
     known = not is_traced((form, x, method, splitting))

@@ -83,13 +83,13 @@ def _indefinite(P: operators.Operator) -> jax.Array:
     )
 
 
-def vector_fault(form: Form) -> jax.Array:
+def vector_fault(form: Form, x0: jax.Array) -> jax.Array:
     terms = (form.f, form.g, form.smooth, form.field)
     functions = _instances(Function, terms)
     # Bounds may be infinite, so of a function's parameters only NaN is a fault as such.
     has_nan = [jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(terms) if tree.is_floating(leaf)]
     return worst(
-        fault_if(_not_finite(form.b, form.q, form.c, form.offset, form.lipschitz), Fault.NOT_FINITE),
+        fault_if(_not_finite(form.b, form.q, form.c, form.offset, form.lipschitz, x0), Fault.NOT_FINITE),
         fault_if(form.f.function._empty() | form.g.function._empty(), Fault.EMPTY_DOMAIN),
         *(fault_if(condition, Fault.NOT_FINITE) for condition in has_nan),
         *(fault_if(jnp.logical_not(function._admissible()), Fault.BAD_PARAMETER) for function in functions),
@@ -112,7 +112,7 @@ def raise_on_bad_values(problem: Problem, x0: PyTree = None) -> None:
             raise ValueError(f"{'.'.join(names)} holds an infinite value; only bounds may.")
 
 
-def describe_empty_domain(problem: Problem) -> str:
+def name_crossed_bounds(problem: Problem) -> str:
     """Name the bound that crosses its partner."""
     pairs = []
     if isinstance(problem, QP):
@@ -123,8 +123,8 @@ def describe_empty_domain(problem: Problem) -> str:
         low, high = np.atleast_1d(-np.inf if low is None else low, np.inf if high is None else high)
         crossed = np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))
         if crossed.size:
-            return f"no value lies between the bounds {low_name} and {high_name} at entry {crossed[0]}"
-    return "f or g has an empty domain, as when a lower bound (lb) lies above its upper bound (ub)"
+            return f" No value lies between {low_name}[{crossed[0]}] and {high_name}[{crossed[0]}]."
+    return ""
 
 
 def looks_triangular(P: operators.Operator | None) -> Any:

@@ -125,9 +125,21 @@ class Form(Struct):
         """The objective with the user's sign."""
         return -objective if self.maximise else objective
 
-    def guess(self, x: jax.Array, dual: jax.Array) -> Point:
-        """A start from (x, λ). It zeroes both residuals, so its certificates hold only at a solution."""
-        return Point(x, -self.gradient(x) - self.K.adjoint(dual), self.constraint(x), dual)
+    def primal_prox(self, v: jax.Array, tau: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """x = prox of τf at `v`, with its subgradient."""
+        x = self.f.prox(v, tau)
+        return x, (v - x) / tau
+
+    def dual_prox(self, v: jax.Array, sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """u and λ = prox of σg* at `v`, by Moreau's identity, so that λ ∈ ∂g(u)."""
+        shadow = v / sigma
+        u = self.g.prox(shadow, 1 / sigma)
+        return u, sigma * (shadow - u)
+
+    def certified(self, guess: Point, tau: jax.Array, sigma: jax.Array) -> Point:
+        """The point nearest to a guess whose certificates hold."""
+        x, mu = self.primal_prox(guess.x + tau * guess.mu, tau)
+        return Point(x, mu, *self.dual_prox(guess.dual + sigma * guess.u, sigma))
 
     def compact(self) -> "Form":
         return self.replace(structure=self.structure.compact())

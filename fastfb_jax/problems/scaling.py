@@ -21,6 +21,10 @@ class Scaling(NamedTuple):
     rows: jax.Array
     curvature: jax.Array  # the mean diagonal entry of P + BᵀB in these scales
 
+    def steps(self, ratio: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Primal and dual steps, entry by entry, when the duals are `ratio` times as large as x."""
+        return self.columns / ratio, self.rows * ratio
+
 
 def hessian_diagonal(structure: Structure) -> jax.Array:
     diagonal = structure.B.squared().adjoint(jnp.ones(structure.B.shape[0], structure.dtype))

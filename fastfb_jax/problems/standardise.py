@@ -28,9 +28,9 @@ def as_start(x0: PyTree | None) -> PyTree | None:
     return None if x0 is None else as_real_tree("x0", x0)
 
 
-def standardise(problem: Problem, x0: PyTree | None) -> tuple[Form, jax.Array]:
-    """Return the standard form and the flat start, which is zero without `x0`."""
-    layout = _variable_layout(problem, x0)
+def standardise(problem: Problem, x0: PyTree | None, like: PyTree | None = None) -> tuple[Form, jax.Array]:
+    """Return the standard form and the flat start, which is zero without `x0`. `like` only lends its shape."""
+    layout = _variable_layout(problem, x0, like)
     dtype = tree.common_dtype(problem) if x0 is None else tree.common_dtype((problem, x0))
     if isinstance(problem, Inclusion):
         form = _from_inclusion(problem, layout, dtype)
@@ -41,7 +41,7 @@ def standardise(problem: Problem, x0: PyTree | None) -> tuple[Form, jax.Array]:
     return form, jnp.zeros(layout.size, dtype) if x0 is None else layout.flatten(x0).astype(dtype)
 
 
-def _variable_layout(problem: Problem, x0: PyTree | None) -> Layout:
+def _variable_layout(problem: Problem, x0: PyTree | None, like: PyTree | None) -> Layout:
     if isinstance(problem, QP):
         if np.ndim(problem.q) > 1:
             raise ValueError(f"q has shape {np.shape(problem.q)}. Solve stacked problems under jax.vmap.")
@@ -49,7 +49,7 @@ def _variable_layout(problem: Problem, x0: PyTree | None) -> Layout:
         if x0 is not None and Layout.of(x0) != layout:
             raise ValueError(f"x0 must have shape {layout}, but has shape {Layout.of(x0)}.")
         return layout
-    clues = [x0]
+    clues = [x0, like]
     if isinstance(problem, Composite):
         from_matrix = None if problem.A is None else matrices.domain(problem.A)
         from_h, from_f = (None if term is None else term._variable() for term in (problem.h, problem.f))

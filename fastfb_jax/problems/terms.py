@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base.closures import Traced, holds_opaque
+from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, static
 from fastfb_jax.functions.base import Function, Set
 from fastfb_jax.linalg import tree
@@ -108,6 +109,13 @@ class Term(Struct):
     @property
     def separable(self) -> bool:
         return self.function.separable or self.layout.size <= 1
+
+    def slope(self, x: jax.Array, steps: jax.Array) -> jax.Array:
+        """The Jacobian of the prox: its diagonal if the term is separable, and otherwise the matrix."""
+        if self.separable:
+            return jax.jvp(lambda v: self.prox(v, steps), (x,), (varying(jnp.ones_like(x)),))[1]
+        jacobian = jax.linearize(lambda v: self.prox(v, steps), x)[1]
+        return jax.vmap(jacobian)(varying(jnp.eye(len(x), dtype=x.dtype)))
 
     def _call(self, method: Callable[..., Any], *vectors: jax.Array) -> Any:
         with jax.default_matmul_precision("highest"):

@@ -18,18 +18,6 @@ class Pair(NamedTuple):
     dual: jax.Array
 
 
-def primal_prox(form: Form, v: jax.Array, tau: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """x = prox of τf at `v`, with its subgradient."""
-    x = form.f.prox(v, tau)
-    return x, (v - x) / tau
-
-
-def dual_prox(form: Form, v: jax.Array, sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """u and λ = prox of σg* at `v`, by Moreau's identity, so that λ ∈ ∂g(u)."""
-    u = form.g.prox(v / sigma, 1 / sigma)
-    return u, sigma * (v / sigma - u)
-
-
 class ForwardBackwardSplit(Split):
     """M = (∂f, ∂g*) and C(x, λ) = (∇h(x) + Kᵀλ, b − Kx), in the metric diag(1/τ, 1/σ)."""
 
@@ -52,7 +40,7 @@ class ForwardBackwardSplit(Split):
     def _arrive(self, y: Pair, force: Pair | None) -> Point:
         # A constant gradient is part of M, so it leaves the method free to over-relax.
         v = self.descend(y, Pair(self.form.q, y.dual) if force is None else force)
-        return Point(*primal_prox(self.form, v.x, self.tau), *dual_prox(self.form, v.dual, self.sigma))
+        return Point(*self.form.primal_prox(v.x, self.tau), *self.form.dual_prox(v.dual, self.sigma))
 
     def backward(self, y: Pair, force: Pair | None) -> Pair:
         return self._lift(self._arrive(y, force))

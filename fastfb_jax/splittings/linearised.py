@@ -11,7 +11,6 @@ from fastfb_jax.problems.form import Form, Point, Structure
 from fastfb_jax.problems.scaling import Scaling
 from fastfb_jax.splittings import base
 from fastfb_jax.splittings.base import Evaluation, Setup, Split, Splitting, Steps
-from fastfb_jax.splittings.forward_backward import dual_prox, primal_prox
 
 
 class Lifted(NamedTuple):
@@ -42,9 +41,9 @@ class LinearisedSplit(Split):
         form, P, B = self.form, self.form.structure.P, self.form.structure.B
         slope = form.q + form.K.adjoint(y.dual) + B.adjoint(y.misfit)
         slope = slope if P is None else slope + P.apply(y.x)
-        x, mu = primal_prox(form, y.x - self.tau * slope, self.tau)
+        x, mu = form.primal_prox(y.x - self.tau * slope, self.tau)
         ahead = 2 * x - y.x
-        u, dual = dual_prox(form, y.dual + self.sigma * form.constraint(ahead), self.sigma)
+        u, dual = form.dual_prox(y.dual + self.sigma * form.constraint(ahead), self.sigma)
         return Point(x, mu, u, dual), (y.misfit + self.misfit_step * form.misfit(ahead)) / (
             1 + self.misfit_step
         )

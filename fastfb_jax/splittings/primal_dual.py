@@ -12,7 +12,6 @@ from fastfb_jax.problems.form import Form, Point, Structure
 from fastfb_jax.problems.scaling import Scaling
 from fastfb_jax.splittings import base
 from fastfb_jax.splittings.base import Evaluation, Setup, Split, Splitting, Steps, Violation
-from fastfb_jax.splittings.forward_backward import dual_prox, primal_prox
 from fastfb_jax.splittings.linearised import Linearised
 
 
@@ -41,9 +40,9 @@ class PrimalDualSplit(Split):
     def _arrive(self, y: Iterate, force: jax.Array | None) -> tuple[Point, jax.Array]:
         form = self.form
         gradient = form.q if force is None else force
-        x, mu = primal_prox(form, y.x - self.tau * (y.adjoint_image + gradient), self.tau)
+        x, mu = form.primal_prox(y.x - self.tau * (y.adjoint_image + gradient), self.tau)
         image = form.K.apply(x)
-        u, dual = dual_prox(form, y.dual + self.sigma * (2 * image - y.image - form.b), self.sigma)
+        u, dual = form.dual_prox(y.dual + self.sigma * (2 * image - y.image - form.b), self.sigma)
         return Point(x, mu, u, dual), image
 
     def backward(self, y: Iterate, force: jax.Array | None) -> Iterate:
@@ -86,7 +85,9 @@ class PrimalDual(Splitting):
         self.sigma = as_positive("sigma", sigma)
 
     def _tuned(self, form: Form) -> Splitting:
-        return Linearised() if form.structure.quadratic and form.has_objective and not self._fixed else self
+        if self._fixed:
+            return self
+        return Linearised() if form.structure.quadratic and form.has_objective else AdaptivePrimalDual()
 
     def _setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
         return Setup(scaling, base.scaled_norm(structure, scaling), base.scaled_curvature(structure, scaling))
@@ -104,9 +105,12 @@ class PrimalDual(Splitting):
             tau, sigma = base.safe_step(self.sigma * norm**2 + forward), self.sigma
         else:
             tau = base.safe_step(steps.ratio * norm + forward)
-            sigma = tau * steps.ratio**2
+            sigma = self._default_sigma(tau, steps.ratio, norm)
         tau, sigma = tree.cast((tau, sigma), form.dtype)
         return PrimalDualSplit(form, tau * setup.scaling.columns, sigma * setup.scaling.rows)
+
+    def _default_sigma(self, tau: jax.Array, ratio: jax.Array, norm: jax.Array) -> jax.Array:
+        return tau
 
     def _violation(self, setup: Setup, lipschitz: jax.Array, limit: Scalar) -> Violation | None:
         assert setup.norm is not None
@@ -122,3 +126,10 @@ class PrimalDual(Splitting):
         value = (self.tau * self.sigma) ** 0.5 * setup.norm.lower
         value += jnp.maximum(self.tau, self.sigma) * lipschitz / limit
         return Violation(message, value, jnp.ones_like(value))
+
+
+class AdaptivePrimalDual(PrimalDual):
+    """What `PrimalDual` becomes in `solve` when h is not quadratic: σ is as long as τ allows."""
+
+    def _default_sigma(self, tau: jax.Array, ratio: jax.Array, norm: jax.Array) -> jax.Array:
+        return ratio / jnp.where(norm > 0, norm, 1)

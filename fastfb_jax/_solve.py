@@ -1,0 +1,244 @@
+"""Solving a problem, and the choice of defaults."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from fastfb_jax.base import loops
+from fastfb_jax.base.checks import as_count, as_positive, as_scalar, is_traced
+from fastfb_jax.base.closures import holds_opaque
+from fastfb_jax.base.struct import PyTree, Scalar
+from fastfb_jax.engine import binding, reporting, run
+from fastfb_jax.engine.derivative import Backward, differentiable
+from fastfb_jax.engine.loop import Options
+from fastfb_jax.engine.residuals import default_tol
+from fastfb_jax.engine.run import Instance, Prepared, Start
+from fastfb_jax.engine.solution import Certificate, Solution, Status
+from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.tree import Layout
+from fastfb_jax.methods.base import Method
+from fastfb_jax.methods.fast_fb import FastFB
+from fastfb_jax.problems import faults
+from fastfb_jax.problems.faults import Fault
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.standardise import as_start, check_problem, standardise
+from fastfb_jax.problems.types import Problem
+from fastfb_jax.splittings.admm import ADMM, fits
+from fastfb_jax.splittings.base import Splitting
+from fastfb_jax.splittings.primal_dual import PrimalDual
+
+import os
+
+class _Request(NamedTuple):
+    """The arguments of `solve` that may be traced."""
+
+    method: Method | None
+    splitting: Splitting | None
+    tol: Scalar | None
+    warm_start: Solution | None
+    prepared: Prepared | None
+    smoothing: Scalar | None
+    steps_admissible: Any
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree | None = None,
+    *,
+    method: Method | None = None,
+    splitting: Splitting | None = None,
+    tol: Scalar | None = None,
+    max_iter: int = 100_000,
+    warm_start: Solution | None = None,
+    throw: bool = False,
+    prepared: Prepared | None = None,
+    scale: bool = True,
+    restart: bool = True,
+    adapt: bool = True,
+    polish: bool = True,
+    smoothing: Scalar | None = None,
+    backward_steps: int | None = None,
+    progress: Callable[[Any, Any], None] | None = None,
+) -> Solution:
+    """Solve a problem. It works under `jit`, `vmap` and every kind of derivative.
+
+    `x`, `dual` and `objective` have implicit derivatives in every array of the problem, and in what its
+    functions close over. An instance that is infeasible, unbounded, diverged or invalid has derivative zero.
+
+    Args:
+        problem: An `Inclusion`, `Composite` or `QP`.
+        x0: The start. It is needed only where nothing else shows the variable's shape.
+        method: The recursion. The default is `FastFB`.
+        splitting: The default is `ADMM` where that applies, and else `PrimalDual` or `ForwardBackward`.
+        tol: The bound on `Solution.residual`. The default is 1e-8 in float64 and 1e-5 in float32.
+        max_iter: The most steps to take.
+        warm_start: An earlier `Solution` to start from. One that failed, other than by `MAX_ITER`, is ignored.
+        throw: Raise if the solve or its derivative fails, under `jit` too, at the cost of a host callback.
+        prepared: The result of `prepare` for a problem with the same matrices.
+        scale: Equilibrate rows and columns.
+        restart: Restart the method's momentum when the residual says so.
+        adapt: Rebalance primal and dual steps at each restart.
+        polish: Try guarded Newton steps, where the problem is small enough to factorise.
+        smoothing: κ > 0 differentiates a smoothed problem with the same solution, so that active bounds
+            and LP vertices pass a gradient.
+        backward_steps: Differentiate only this many steps from the solution, with no linear solve.
+            One step is the Jacobian-free gradient.
+        progress: Called on the host with the step count and the residual after each check; see `progress_bar`.
+
+    Raises:
+        ValueError: For a wrong shape or parameter, or known data that hold NaN.
+        SolverError: With `throw=True`, if the status is not `SOLVED`. Otherwise an eager call warns.
+
+    Example:
+        >>> def total(q):
+        ...     return fb.solve(fb.QP(jnp.eye(2), q, lb=0, ub=1.5)).x.sum()
+        >>> value, slope = jax.value_and_grad(total)(jnp.array([-1.0, -2.0]))
+        >>> print(value.round(6), slope.round(6) + 0)
+        2.5 [-1.  0.]
+    """
+    check_problem(problem)
+    binding.check_choices(method, splitting)
+    _check_carried(warm_start, prepared, splitting)
+    if smoothing is not None:
+        smoothing = as_scalar("smoothing", smoothing, lambda k: (k >= 0) & (k < np.inf), "non-negative and finite")
+        if backward_steps is not None:
+            raise ValueError("smoothing and backward_steps are different derivatives; choose one.")
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress must be a function such as progress_bar(), but is {progress!r}.")
+    backward_steps = None if backward_steps is None else as_count("backward_steps", backward_steps)
+    switches = (bool(switch) for switch in (scale, restart, adapt, polish))
+    options = Options(min(as_count("max_iter", max_iter), 2**30), *switches, progress)  # type: ignore[call-arg]
+    x0 = as_start(x0)
+    like = None if warm_start is None else warm_start.x
+    admissible = binding.check_steps(problem, x0, method or FastFB(), splitting, like)
+    request = _Request(method, splitting, as_positive("tol", tol), warm_start, prepared, smoothing, admissible)
+    # A closure hides its arrays from `jit`, so such a problem is staged before it goes in.
+    source = standardise(problem, x0, like) if holds_opaque(problem) else (problem, x0)
+    solution, notes = _solve(*source, request, options, backward_steps, bool(throw))
+    if is_traced(notes):
+        if throw:
+            reporting.raise_if_failed(notes[0], notes[1])
+        return solution
+    status, fault, triangular = np.asarray(notes).tolist()
+    if triangular and not fault:
+        reporting.warn_of_triangular()
+    if status != Status.SOLVED:
+        reporting.report(problem, x0, solution, Fault(fault), tol, throw)
+    return solution
+
+
+def _check_carried(warm_start: Any, prepared: Any, splitting: Splitting | None) -> None:
+    if not isinstance(warm_start, Solution | None):
+        raise TypeError(f"warm_start must be a Solution, not a {type(warm_start).__name__}. Pass a point as x0.")
+    if not isinstance(prepared, Prepared | None):
+        raise TypeError(f"prepared must come from prepare(problem), but is a {type(prepared).__name__}.")
+    if prepared is not None and splitting is not None:
+        raise ValueError("prepared fixes the splitting; give splitting to prepare instead.")
+
+
+@functools.partial(jax.jit, static_argnames=("options", "backward_steps", "throw"))
+def _solve(
+    source: Problem | Form, x0: PyTree, request: _Request, options: Options, backward_steps: int | None, throw: bool
+) -> tuple[Solution, jax.Array]:
+    warm_start, prepared = request.warm_start, request.prepared
+    like = None if warm_start is None else warm_start.x
+    form, x = (source, x0) if isinstance(source, Form) else standardise(source, x0, like)
+    form = loops.varying(form)
+    if prepared is not None:
+        _check_prepared(form, prepared)
+    splitting = _choose_splitting(form, request.method, request.splitting) if prepared is None else prepared.splitting
+    method = (request.method or _default_method(form, splitting))._tuned(splitting._has_forward(form))
+    binding.check_pair(form, method, splitting)
+    method, splitting, smoothing = tree.cast((method, splitting, request.smoothing), form.dtype)
+    tol = jnp.asarray(default_tol(form.dtype) if request.tol is None else request.tol, form.dtype)
+
+    frozen, x, tol, smoothing, warm_start = lax.stop_gradient((form, x, tol, smoothing, warm_start))
+    admissible = jnp.logical_and(method._admissible(), request.steps_admissible) & (tol > 0)
+    fault = faults.worst(faults.vector_fault(frozen, x), faults.fault_if(~admissible, Fault.BAD_PARAMETER))
+    instance = Instance(frozen, _start(frozen, x, warm_start), method, tol, fault)
+    outcome = run.run(*loops.varying(lax.stop_gradient((instance, splitting, prepared))), options)
+    x, dual, objective = differentiable(form, outcome, Backward(tol, smoothing, backward_steps, throw))
+
+    variable, image = form.f.layout.unflatten, form.g.layout.unflatten
+    certificate = Certificate(variable(outcome.ray), image(outcome.farkas))
+    solution = Solution(
+        variable(x), image(dual), objective, outcome.residual, outcome.iterations, outcome.status, certificate, outcome.ratio
+    )
+    triangular = faults.looks_triangular(frozen.structure.P)
+    return solution, jnp.stack([outcome.status, outcome.fault, jnp.int32(triangular)])
+
+
+def _choose_splitting(form: Form, method: Method | None, splitting: Splitting | None) -> Splitting:
+    chosen = splitting or (method and method._splitting(form))
+    if chosen is not None:
+        return chosen._tuned(form)
+    if form.structure.quadratic and (form.has_curvature or form.b.size):
+        return ADMM() if fits(form.structure.saddle()) else PrimalDual()._tuned(form)
+    return binding.published_splitting(form)._tuned(form)
+
+
+def _default_method(form: Form, splitting: Splitting) -> Method:
+    if not splitting._cocoercive(form):
+        from fastfb_jax import Tseng
+        return Tseng()
+    if splitting._fixed:
+        return FastFB()
+    return FastFB(float(os.environ.get("ALPHAF", 30)) if splitting._has_forward(form) else float(os.environ.get("ALPHA", 3)))
+
+
+def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:
+    cold = Start(x, jnp.zeros_like(form.b), jnp.ones((), form.dtype), jnp.asarray(False))
+    if warm_start is None:
+        return cold
+    given, needed = (Layout.of(warm_start.x), Layout.of(warm_start.dual)), (form.f.layout, form.g.layout)
+    if given != needed:
+        raise ValueError(
+            f"warm_start has x and dual shaped {given[0]} and {given[1]}, "
+            f"but this problem needs {needed[0]} and {needed[1]}."
+        )
+    vectors = form.f.layout.flatten(warm_start.x), form.g.layout.flatten(warm_start.dual), warm_start.step_ratio
+    x, dual, ratio = (jnp.asarray(vector, form.dtype) for vector in vectors)
+    sound = jnp.isfinite(jnp.sum(x) + jnp.sum(dual)) & (warm_start.status <= Status.MAX_ITER)
+    return tree.select(sound, Start(x, dual, ratio, sound), cold)
+
+
+def prepare(problem: Problem, x0: PyTree | None = None, *, splitting: Splitting | None = None) -> Prepared:
+    """Check, scale and factorise a problem's matrices once, for many solves with new vectors.
+
+    The result is a pytree. Vectors, bounds and weights may change from solve to solve. Residuals are
+    always measured on the problem that is solved, so changed matrices can cost steps, or convergence, but
+    cannot pass a wrong answer.
+
+    Example:
+        >>> problem = fb.QP(jnp.eye(2), jnp.zeros(2), A=[1, 1], b=1)
+        >>> prepared = fb.prepare(problem)
+        >>> print(fb.solve(problem.replace(q=jnp.array([0.0, -0.5])), prepared=prepared).x.round(6))
+        [0.25 0.75]
+    """
+    check_problem(problem)
+    binding.check_choices(None, splitting)
+    x0 = as_start(x0)
+    faults.raise_on_bad_values(problem, x0)
+    return _prepare(lax.stop_gradient(standardise(problem, x0)[0]), splitting)
+
+
+@jax.jit
+def _prepare(form: Form, splitting: Splitting | None) -> Prepared:
+    splitting = _choose_splitting(form, None, splitting)
+    splitting._check(form)
+    return run.prepare(form.structure, tree.cast(splitting, form.dtype), scale=True, reused=True)
+
+
+def _check_prepared(form: Form, prepared: Prepared) -> None:
+    expected = jax.eval_shape(lambda: run.prepare(form.structure, prepared.splitting, scale=True, reused=True))
+    if _outline(expected) != _outline(prepared):
+        raise ValueError("prepared was made for a problem with other shapes, terms or dtype.")
+
+
+def _outline(prepared: Prepared) -> Any:
+    return Layout.of(prepared), [leaf.dtype for leaf in jax.tree.leaves(prepared)]

@@ -1,0 +1,153 @@
+"""Derivatives of a solution by the implicit function theorem. One JVP rule serves every mode and order."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from fastfb_jax.base import loops
+from fastfb_jax.base.struct import PyTree, Struct, static
+from fastfb_jax.engine import reporting
+from fastfb_jax.engine.optimality import Optimality, solve_linearised
+from fastfb_jax.engine.run import Outcome
+from fastfb_jax.engine.solution import Status
+from fastfb_jax.linalg import tree
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.scaling import Scaling
+from fastfb_jax.splittings.base import Steps, lipschitz_bounds
+from fastfb_jax.splittings.primal_dual import AdaptivePrimalDual
+
+Pair = tuple[jax.Array, jax.Array]
+
+
+class Backward(Struct):
+    """How derivatives are taken."""
+
+    tol: jax.Array
+    smoothing: jax.Array | None
+    steps: int | None = static()
+    throw: bool = static()
+
+
+def differentiable(form: Form, outcome: Outcome, backward: Backward) -> tuple[jax.Array, jax.Array, Any]:
+    """x, λ and the objective of an outcome that was computed without derivatives."""
+    x, dual = _solution(form, outcome, backward)
+    return x, dual, _objective(form, outcome, (x, dual)) if form.has_objective else None
+
+
+def _usable(outcome: Outcome) -> jax.Array:
+    return (outcome.status == Status.SOLVED) | (outcome.status == Status.MAX_ITER)
+
+
+def _system(form: Form, outcome: Outcome, smoothing: jax.Array | None) -> Optimality:
+    """The optimality condition, kept finite for a failed instance so that no NaN reaches shared data."""
+    usable = _usable(outcome)
+    point, defects = jax.tree.map(lambda v: jnp.where(usable, v, 0), (outcome.point, outcome.defects))
+    tau, sigma = tree.select(usable, (outcome.tau, outcome.sigma), (1.0, 1.0))
+
+    def finite(leaf: Any) -> Any:
+        return jnp.where(jnp.isfinite(leaf), leaf, 0) if tree.is_floating(leaf) else leaf
+
+    form = form.replace(structure=jax.tree.map(finite, form.structure))
+    return Optimality(form, point, defects, tau, sigma, usable, smoothing)
+
+
+def _push(function: Callable[[Form], jax.Array], form: Form, tangents: Form, usable: jax.Array) -> jax.Array:
+    """The derivative of `function` in the perturbed leaves of the form; zero for a failed instance."""
+    leaves, treedef = jax.tree.flatten(form)
+    # Masking a shared matrix's tangent would copy it for every instance. `_system` protects those.
+    matrices = len(jax.tree.leaves(form.structure))
+    moving = {
+        index: tangent if index < matrices else jnp.where(usable, tangent, 0)
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero) and tree.is_floating(leaves[index])
+    }
+
+    def of_moving(values: dict[int, jax.Array]) -> jax.Array:
+        return function(treedef.unflatten(values.get(index, leaf) for index, leaf in enumerate(leaves)))
+
+    return jnp.where(usable, jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1], 0)
+
+
+@jax.custom_jvp
+def _solution(form: Form, outcome: Outcome, backward: Backward) -> Pair:
+    return outcome.point.x, outcome.point.dual
+
+
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(primals: PyTree, tangents: PyTree) -> tuple[Pair, Pair]:
+    form, outcome, backward = primals
+    # Calling the rule's own function makes what follows differentiable again.
+    solution = _solution(form, outcome, backward)
+    system = _system(form, outcome, backward.smoothing)
+    z = jnp.where(system.usable, system.pack(*solution), 0)
+    rule = _implicit if backward.steps is None else _truncated
+    return solution, system.unpack(jnp.where(system.usable, rule(system, z, tangents[0], backward), 0))
+
+
+def _implicit(system: Optimality, z: jax.Array, tangents: Form, backward: Backward) -> jax.Array:
+    frozen = lax.stop_gradient(system)
+    tol = jnp.maximum(backward.tol / 100, 10 * jnp.finfo(z.dtype).eps)
+
+    def solve(transposed: bool, _: Any, rhs: jax.Array) -> jax.Array:
+        answer = solve_linearised(frozen, jnp.where(frozen.usable, rhs, 0), tol, transposed)
+        failed = frozen.usable & ~answer.converged
+        if backward.throw:
+            reporting.raise_if_backward_failed(failed)
+        return jnp.where(failed, jnp.nan, jnp.where(frozen.usable, answer.x, 0))
+
+    rhs = -_push(lambda form: system.replace(form=form).residual(z), system.form, tangents, system.usable)
+    return lax.custom_linear_solve(
+        lambda v: jax.jvp(system.residual, (z,), (v,))[1],
+        rhs,
+        functools.partial(solve, False),
+        functools.partial(solve, True),
+    )
+
+
+def _truncated(system: Optimality, z: jax.Array, tangents: Form, backward: Backward) -> jax.Array:
+    """The derivative of a few primal-dual steps that start at the solution."""
+    assert backward.steps is not None
+    frozen, splitting, one = lax.stop_gradient(system), AdaptivePrimalDual(), jnp.ones((), z.dtype)
+    setup = splitting._setup(frozen.form.structure, Scaling(frozen.tau, frozen.sigma, one), False)
+    lipschitz = lipschitz_bounds(frozen.form, setup, frozen.point.x).upper
+    # For a general h the constant is in the user's units, and all primal steps are equal.
+    lipschitz = lipschitz if frozen.form.structure.quadratic else lipschitz * frozen.tau[0]
+
+    def step(form: Form, z: jax.Array) -> jax.Array:
+        split = splitting._bind(form, setup, Steps(one, lipschitz), 1.0, None, system.point)
+        x, dual = system.unpack(z)
+        start = split._lift(system.point._replace(x=x, dual=dual))
+        return system.pack(*split._coordinates(split.backward(start, split.forward(start))))
+
+    first = _push(lambda form: step(form, z), system.form, tangents, system.usable)
+    _, carry_over = jax.linearize(functools.partial(step, system.form), z)
+    return loops.repeat(lambda v: jnp.where(system.usable, carry_over(v), 0) + first, first, backward.steps - 1)
+
+
+@jax.custom_jvp
+def _objective(form: Form, outcome: Outcome, solution: Pair) -> jax.Array:
+    return form.reported(form.objective(outcome.point.x, outcome.point.u))
+
+
+@functools.partial(_objective.defjvp, symbolic_zeros=True)
+def _objective_jvp(primals: PyTree, tangents: PyTree) -> Pair:
+    """The envelope theorem: the Lagrangian is stationary in (x, λ), so only the data's tangents count."""
+    form, outcome, solution = primals
+    system = _system(form, outcome, None)
+    z = jnp.where(system.usable, system.pack(*solution), 0)
+    (x, dual), (on_x, on_dual) = system.unpack(z), system.unpack(system.descend(z))
+
+    def lagrangian(form: Form) -> jax.Array:
+        # Moreau envelopes stand in for f and g, because an indicator's value does not show its parameters.
+        nearest, mu = form.primal_prox(on_x, system.tau)
+        u, multiplier = form.dual_prox(on_dual, system.sigma)
+        envelopes = form.f.penalty(nearest) + jnp.sum(system.tau * mu**2) / 2
+        envelopes += form.g.penalty(u) + jnp.sum(multiplier**2 / system.sigma) / 2
+        return form.reported(envelopes + form.smooth_value(x) + tree.inner(dual, form.constraint(x)))
+
+    return _objective(form, outcome, solution), _push(lagrangian, system.form, tangents[0], system.usable)

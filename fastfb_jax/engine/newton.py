@@ -1,0 +1,62 @@
+"""The linearised optimality system that polishing and the implicit derivative both factorise.
+
+A prox with Jacobian J acts on the system as a spring of stiffness (I − J)/J: slack where an entry is
+free, rigid where it is held. Bounding that stiffness on both sides makes the system solvable everywhere.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base.loops import varying
+from fastfb_jax.linalg.operators import Dense, empty
+from fastfb_jax.linalg.saddle import Saddle
+from fastfb_jax.problems.form import Form
+from fastfb_jax.splittings.admm import fits
+
+# A Jacobian that is not diagonal is formed column by column, which limits its size sooner.
+MAX_DENSE_JACOBIAN = 1500
+
+
+def stiffness(slope: jax.Array, give: Any, floor: Any) -> jax.Array:
+    """(I − J + floor·J) / (J + give·(I − J)), for a diagonal or a dense J."""
+    if slope.ndim == 1:
+        return (1 - slope + floor * slope) / (slope + give * (1 - slope))
+    rest = jnp.eye(len(slope), dtype=slope.dtype) - slope
+    return jnp.linalg.solve(slope + give * rest, rest + floor * slope)
+
+
+def is_diagonal(form: Form) -> bool:
+    return form.f.separable and form.g.separable
+
+
+def saddle_at(form: Form, x: jax.Array) -> Saddle:
+    """The system's matrices, with the Hessian of h at `x`."""
+    if form.structure.quadratic:
+        return form.structure.saddle(is_diagonal(form))
+    hessian = jax.vmap(lambda v: form.hessian_product(x, v))(varying(jnp.eye(len(x), dtype=x.dtype)))
+    return Saddle(Dense(hessian), empty(len(x), x.dtype), form.K, False)
+
+
+def can_factorise(form: Form) -> bool:
+    columns = form.K.shape[1]
+    dense_sides = [term.layout.size for term in (form.f, form.g) if not term.separable]
+    dense_sides += [] if form.structure.quadratic else [columns]
+    small = max(dense_sides, default=0) <= MAX_DENSE_JACOBIAN
+    return form.has_objective and small and fits(form.structure.saddle(not dense_sides))
+
+
+def factor_cost(form: Form) -> float:
+    """Roughly the multiplications of one factorisation, with the dense Jacobians."""
+    columns = form.K.shape[1]
+    cost = form.structure.saddle(is_diagonal(form) and form.structure.quadratic).factor_cost
+    cost += sum(4 * term.layout.size**3 for term in (form.f, form.g) if not term.separable)
+    return cost + (0 if form.structure.quadratic else 2 * columns * gradient_cost(form))
+
+
+def gradient_cost(form: Form) -> int:
+    """Roughly the multiplications of one gradient of h."""
+    structure = form.structure
+    data = sum(jnp.size(leaf) for leaf in jax.tree.leaves((form.smooth, form.field)))
+    return 2 * structure.B.cost + (0 if structure.P is None else structure.P.cost) + 2 * data

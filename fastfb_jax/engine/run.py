@@ -1,0 +1,132 @@
+"""One solve without derivatives: prepare the matrices, start, iterate, and read off the outcome."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base.struct import Struct
+from fastfb_jax.engine import batching
+from fastfb_jax.engine.loop import RUNNING, Loop, Options
+from fastfb_jax.engine.residuals import Gauge, defects, first_positive
+from fastfb_jax.engine.solution import Status
+from fastfb_jax.linalg import tree
+from fastfb_jax.methods.base import Method
+from fastfb_jax.problems import faults
+from fastfb_jax.problems.faults import Fault
+from fastfb_jax.problems.form import Form, Point, Structure
+from fastfb_jax.problems.scaling import Scaling, equilibrate, unit_scaling
+from fastfb_jax.splittings.base import Setup, Splitting, Steps, lipschitz_bounds
+
+# From this many entries on, shared matrices are worth multiplying with a block of instances at once.
+_LARGE_MATRICES = 2**16
+
+
+class Prepared(Struct):
+    """The work that depends on a problem's matrices alone: their check, scaling and factorisation."""
+
+    splitting: Splitting
+    setup: Setup
+    scaling: Scaling  # for judging residuals, even where the steps are not scaled
+    pattern: tuple[jax.Array, jax.Array, jax.Array]
+    fault: jax.Array
+
+
+class Start(NamedTuple):
+    x: jax.Array
+    dual: jax.Array
+    ratio: jax.Array
+    warm: jax.Array
+
+
+class Instance(NamedTuple):
+    """A problem less its `Structure`, with the rest of what one solve needs."""
+
+    form: Form
+    start: Start
+    method: Method
+    tol: jax.Array
+    fault: jax.Array
+
+
+class Outcome(NamedTuple):
+    point: Point
+    residual: jax.Array
+    iterations: jax.Array
+    status: jax.Array
+    fault: jax.Array
+    ray: jax.Array
+    farkas: jax.Array
+    ratio: jax.Array
+    # For the derivative: natural steps at the point, and its dual and primal residuals.
+    tau: jax.Array
+    sigma: jax.Array
+    defects: tuple[jax.Array, jax.Array]
+
+
+def prepare(structure: Structure, splitting: Splitting, scale: bool, reused: bool) -> Prepared:
+    structure = structure.compact()
+    fault = faults.matrix_fault(structure)
+    # Waiting for the fault also keeps all LAPACK calls in one chain; two chains can deadlock a CPU.
+    scaling = jax.tree.map(lambda v: jnp.where(fault == Fault.NONE, v, 1), equilibrate(structure))
+    metric = scaling if scale and not splitting._fixed else unit_scaling(structure)
+    pattern = structure.free, structure.pinned, structure.loose
+    return Prepared(splitting, splitting._setup(structure, metric, reused), scaling, pattern, fault)
+
+
+def run(instance: Instance, splitting: Splitting, prepared: Prepared | None, options: Options) -> Outcome:
+    structure = instance.form.structure
+    instance = instance._replace(form=instance.form.replace(structure=None))
+    maps = (structure.K, structure.B, structure.P)
+    block = batching.BLOCK if sum(m.stored for m in maps if m is not None) >= _LARGE_MATRICES else 1
+    # Bounds that vary over a batch must not make the factorisation vary with them.
+    free, pinned, loose = (
+        batching.across_batch(jnp.all, mask) for mask in (structure.free, structure.pinned, structure.loose)
+    )
+    structure = structure.replace(free=free, pinned=pinned, loose=loose)
+    iterate = functools.partial(_iterate, options)
+    if prepared is not None:
+        return batching.instancewise(iterate, block)(prepared, (structure, splitting), instance)
+    return batching.with_shared_work(
+        lambda shared, reused: prepare(*shared, options.scale, reused), iterate, block
+    )((structure, splitting), instance)
+
+
+def _iterate(options: Options, prepared: Prepared, shared: tuple[Structure, Splitting], instance: Instance) -> Outcome:
+    free, pinned, loose = prepared.pattern
+    structure = shared[0].compact().replace(free=free, pinned=pinned, loose=loose)
+    form, start = instance.form.replace(structure=structure), instance.start
+    fault = faults.worst(prepared.fault, instance.fault)
+    gauge = Gauge.of(form, prepared.scaling)
+    lipschitz = lipschitz_bounds(form, prepared.setup, start.x).upper
+    if not structure.quadratic:
+        gauge = gauge.replace(ratio=first_positive(lipschitz, gauge.ratio))
+    elif not options.scale:
+        gauge = gauge.replace(ratio=Gauge.of(form, prepared.setup.scaling).ratio)
+    # An earlier solve may have ended on a ratio that only suited its own last steps.
+    ratio = jnp.where(start.warm, first_positive(start.ratio, gauge.ratio), gauge.ratio)
+
+    mu = jnp.where(start.warm, -form.gradient(start.x) - form.K.adjoint(start.dual), 0)
+    guess = Point(start.x, mu, form.constraint(start.x), start.dual)
+    point = form.certified(guess, *prepared.setup.scaling.steps(jnp.maximum(ratio, gauge.scaling.curvature)))
+    refused = jnp.where(fault == Fault.EMPTY_DOMAIN, Status.INFEASIBLE, Status.INVALID_INPUT)
+    status = jnp.where(fault == Fault.NONE, RUNNING, refused).astype(jnp.int32)
+    loop = Loop(form, gauge, prepared.setup, instance.method, prepared.splitting, instance.tol, options)
+    end = loop.run(point, Steps(ratio, lipschitz), status)
+
+    point = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v) & (fault == Fault.NONE), v, 0), end.now.point)
+    balance = gauge.balance(end.now.residuals)
+    balance = balance if structure.quadratic else jnp.maximum(balance, end.steps.lipschitz)
+    return Outcome(
+        point,
+        jnp.where(end.seeking_feasibility, jnp.inf, end.now.residuals.total),
+        end.now.count,
+        end.status,
+        fault,
+        jnp.where(end.status == Status.UNBOUNDED, end.ray, 0),
+        end.farkas,
+        end.steps.ratio,
+        *tree.select(fault == Fault.NONE, gauge.scaling.steps(balance), (1.0, 1.0)),
+        defects(form, point),
+    )

@@ -1,0 +1,136 @@
+"""Krylov solvers that give a least-squares answer where a system is singular."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import loops
+from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.operators import dot
+
+Map = Callable[[jax.Array], jax.Array]
+
+
+class Answer(NamedTuple):
+    x: jax.Array
+    converged: jax.Array
+
+
+def _divide(a: jax.Array, b: jax.Array) -> jax.Array:
+    return a / jnp.where(b > 0, b, 1)
+
+
+class _Directions(NamedTuple):
+    count: jax.Array
+    x: jax.Array
+    residual: jax.Array
+    directions: jax.Array
+    images: jax.Array  # orthonormal
+    singular: jax.Array
+
+
+def gcr(apply: Map, precondition: Map, rhs: jax.Array, tol: Any, memory: int, max_steps: int) -> Answer:
+    """Generalised conjugate residuals, keeping the last `memory` directions, for a map of norm about 1.
+
+    If `rhs` leaves the range, the first pass ends on a null direction, along which x is then huge.
+    A second pass solves for the part of `rhs` that the first one reached.
+    """
+    noise = 10 * jnp.finfo(rhs.dtype).eps
+    target = tol * tree.norm(rhs)
+
+    def unfinished(state: _Directions) -> jax.Array:
+        return (tree.norm(state.residual) > target) & ~state.singular & (state.count < max_steps)
+
+    def step(state: _Directions) -> _Directions:
+        direction = precondition(state.residual)
+        image = apply(direction)
+        overlap = dot(state.images, image)
+        direction, image = direction - dot(overlap, state.directions), image - dot(overlap, state.images)
+        length = tree.norm(image)
+        singular = ~(length > noise * tree.norm(direction))
+        direction, image = (jnp.where(singular, 0, v / length) for v in (direction, image))
+        reach, slot = tree.inner(image, state.residual), state.count % memory
+        return _Directions(
+            state.count + 1,
+            state.x + reach * direction,
+            state.residual - reach * image,
+            state.directions.at[slot].set(direction),
+            state.images.at[slot].set(image),
+            singular & jnp.isfinite(length),
+        )
+
+    def one_pass(carry: tuple[Any, jax.Array, Answer]) -> tuple[Any, jax.Array, Answer]:
+        passes, right, _ = carry
+        none = jnp.zeros((memory, len(rhs)), rhs.dtype)
+        start = _Directions(jnp.int32(0), jnp.zeros_like(rhs), right, none, none, jnp.asarray(False))
+        end = loops.while_loop(unfinished, step, start)
+        converged = end.singular | (tree.norm(end.residual) <= _acceptable(tol) * tree.norm(rhs))
+        again = tree.norm(end.residual) > tol**0.5 * tree.norm(rhs)
+        return jnp.where(again & end.singular, passes + 1, 2), right - end.residual, Answer(end.x, converged)
+
+    start = jnp.int32(0), rhs, Answer(rhs, jnp.asarray(False))
+    return loops.while_loop(lambda carry: carry[0] < 2, one_pass, start)[2]
+
+
+def _acceptable(tol: Any) -> Any:
+    """A run that used up its steps still counts if it came this close."""
+    return 100 * tol
+
+
+class _Lanczos(NamedTuple):
+    count: jax.Array
+    x: jax.Array
+    basis: tuple[jax.Array, jax.Array]
+    directions: tuple[jax.Array, jax.Array]
+    coupling: jax.Array
+    rotation: tuple[jax.Array, jax.Array]
+    pending: tuple[jax.Array, jax.Array]  # the next column's entries above the diagonal
+    residual: jax.Array
+    norm: jax.Array
+    least_squares: jax.Array
+
+
+def minres(apply: Map, rhs: jax.Array, tol: Any, max_steps: int) -> Answer:
+    """MINRES (Paige and Saunders, 1975) for a symmetric map, which may be indefinite or singular."""
+    size = tree.norm(rhs)
+    flat = jnp.finfo(rhs.dtype).eps ** 0.5
+
+    def unfinished(state: _Lanczos) -> jax.Array:
+        return (state.residual > tol * size) & ~state.least_squares & (state.count < max_steps)
+
+    def step(state: _Lanczos) -> _Lanczos:
+        (v, v_before), (cosine, sine), (above, far_above) = state.basis, state.rotation, state.pending
+        w = apply(v) - state.coupling * v_before
+        diagonal = tree.inner(v, w)
+        w = w - diagonal * v
+        coupling = tree.norm(w)
+        norm = jnp.maximum(state.norm, jnp.hypot(diagonal, coupling))
+        above, pivot = cosine * above + sine * diagonal, sine * above - cosine * diagonal
+        pending = -cosine * coupling, sine * coupling
+        # This is ‖A r‖ / ‖r‖: where it vanishes, the residual lies outside the range.
+        least_squares = jnp.hypot(pivot, pending[0]) <= flat * norm
+        length = jnp.hypot(pivot, coupling)
+        cosine, sine = _divide(pivot, length), _divide(coupling, length)
+        direction = _divide(v - above * state.directions[0] - far_above * state.directions[1], length)
+        return _Lanczos(
+            state.count + 1,
+            jnp.where(least_squares, state.x, state.x + cosine * state.residual * direction),
+            (_divide(w, coupling), v),
+            (direction, state.directions[0]),
+            coupling,
+            (cosine, sine),
+            pending,
+            sine * state.residual,
+            norm,
+            least_squares,
+        )
+
+    zero, zeros = jnp.zeros_like(size), jnp.zeros_like(rhs)
+    basis = _divide(rhs, size), zeros
+    start = _Lanczos(
+        jnp.int32(0), zeros, basis, (zeros, zeros), zero, (zero - 1, zero), (zero, zero), size, zero, zero > 0
+    )
+    end = loops.while_loop(unfinished, step, start)
+    return Answer(end.x, end.least_squares | (end.residual <= _acceptable(tol) * size))
