@@ -71,7 +71,7 @@ _EVERY = (*_LAYERS, "qpax-map", "jaxopt", "mpax", "moreau-numpy", *_SPARSE)
 CASES = {
     case.name: case
     for case in (
-        _qps(256, 50, False, "gradient", (*_LAYERS, "qpax-map", "jaxopt")),
+        _qps(256, 50, False, "gradient", (*_LAYERS, "qpax-map", "qpax-implicit", "jaxopt")),
         _qps(256, 50, True, "gradient", (*_LAYERS, "qpax-map", "jaxopt")),
         _qps(256, 50, False, "solve", (*_EVERY, *ABLATIONS)),
         _qps(256, 50, True, "solve", _EVERY),
@@ -98,8 +98,8 @@ CASES = {
         _qps(256, 50, True, "gradient-q", _LAYERS),
         _qps(256, 10, False, "gradient", _LAYERS),
         _qps(32, 200, False, "gradient", _LAYERS),
-        _qps(256, 50, False, "gradient", ("qpax",), single=True),
-        _qps(256, 50, True, "gradient", ("qpax",), single=True),
+        _qps(256, 50, False, "gradient", ("qpax", "qpax-implicit"), single=True),
+        _qps(256, 50, True, "gradient", ("qpax", "qpax-implicit"), single=True),
         _qps(1, 50, False, "gradient", _LAYERS),
         _qps(16, 50, False, "gradient", ()),
         _qps(4096, 50, True, "gradient", ("moreau",)),

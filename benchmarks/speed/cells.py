@@ -41,6 +41,7 @@ def remarks(record: Record) -> str:
     notes = [
         record.get("accurate") is False and "misses the accuracy",
         record.get("unsolved") and f"{record['unsolved']} unsolved",
+        record.get("excused"),
         record.get("failure"),
     ]
     return "; ".join(note for note in notes if note)

@@ -10,17 +10,17 @@ def solution_error(x: np.ndarray, reference: Arrays) -> float:
     return _finite(np.abs(np.reshape(x, reference["x"].shape) - reference["x"]).max())
 
 
-def gradient_error(gradient: Arrays, batch: Batch, reference: Arrays) -> float:
-    """The relative Euclidean error over the whole batch, in the worst of the differentiated arrays."""
-    errors = []
+def gradient_errors(gradient: Arrays, batch: Batch, reference: Arrays) -> dict[str, float]:
+    """The relative Euclidean error over the whole batch, for each differentiated array."""
+    errors = {}
     for name, found in gradient.items():
         exact = exact_gradient(name, batch, reference)
         found = np.reshape(found, exact.shape)
         if name == "P":
             # Solvers differ in how they split a derivative between the two triangles.
             found = (found + found.swapaxes(-1, -2)) / 2
-        errors.append(_finite(np.linalg.norm(found - exact) / np.linalg.norm(exact)))
-    return max(errors)
+        errors[name] = _finite(np.linalg.norm(found - exact) / np.linalg.norm(exact))
+    return errors
 
 
 def exact_gradient(name: str, batch: Batch, reference: Arrays) -> np.ndarray:

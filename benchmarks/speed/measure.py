@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.common import peak_memory
 from benchmarks.speed.cases import Case
-from benchmarks.speed.check import gradient_error, solution_error
+from benchmarks.speed.check import gradient_errors, solution_error
 from benchmarks.speed.problems import Arrays, Batch
 from benchmarks.speed.solvers import Answer, Solver
 
@@ -37,12 +37,19 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.perf_counter() - start
 
 
-def judge(case: Case, batch: Batch, reference: Arrays, answer: Answer) -> Record:
+def judge(
+    case: Case, batch: Batch, reference: Arrays, answer: Answer, excused: tuple[str, ...] = ()
+) -> Record:
     record: Record = {"error": solution_error(np.asarray(answer.x), reference)}
     record["accurate"] = record["error"] < case.accuracy
     if case.differentiates:
         gradient = {name: np.asarray(array) for name, array in answer.gradient.items()}
-        record["gradient_error"] = gradient_error(gradient, batch, reference)
+        errors = gradient_errors(gradient, batch, reference)
+        record["gradient_error"] = max(error for name, error in errors.items() if name not in excused)
+        if wrong := [name for name in excused if errors.get(name, 0) >= case.gradient_accuracy]:
+            record["excused"] = "; ".join(
+                f"gradient in {n} off by {errors[n]:.0%}, not counted" for n in wrong
+            )
         record["accurate"] &= record["gradient_error"] < case.gradient_accuracy
     if answer.solved is not None:
         record["unsolved"] = int(np.sum(~np.asarray(answer.solved)))
@@ -98,7 +105,7 @@ def measure(case: Case, solver: Solver, reference: Arrays, known: int | None = N
         # Read before the first check, whose arrays are not the solver's.
         peak = peak or peak_memory()
         calls[digits] = ready.call
-        trials[digits] = judge(case, batch, reference, answer) | {
+        trials[digits] = judge(case, batch, reference, answer, solver.excused) | {
             "seconds": seconds,
             "repeats": 1,
             "digits": digits or None,

@@ -28,8 +28,8 @@ Peak memory is that of the whole process on the host, with Python, the compiler 
 what the compiled program holds on its device: arguments, results and temporaries.
 """
 ABLATION = """\
-Each row switches off the named aids and keeps the rest. Without momentum the method is `KrasnoselskiiMann`;
-without the factorised metric the splitting is `PrimalDual`.
+Each row switches off the named aids and keeps the rest. Without momentum the method is
+`KrasnoselskiiMann(relaxation=1.8)`; without the factorised metric the splitting is `PrimalDual()`.
 """
 GROWTH = [f"qp50x{count}-own-gradient" for count in (1, 16, 256, 4096)]
 GROWTH += [f"qp50x{count}-shared-gradient" for count in (256, 4096)]

@@ -32,6 +32,7 @@ class Solver:
         module: Holds `setup`, to which `variant` is passed if there is one.
         digits: The search for a tolerance starts at 10^−digits. `None` keeps the solver's default.
         fallback: The solver that takes over if this one hangs.
+        excused: Arrays whose gradient no tolerance makes right. Their error is reported but not judged.
     """
 
     label: str
@@ -41,6 +42,7 @@ class Solver:
     digits: int | None = None
     variant: str | None = None
     fallback: str | None = None
+    excused: tuple[str, ...] = ()
 
 
 def _ours(label: str, variant: str) -> Solver:
@@ -60,8 +62,10 @@ ABLATIONS = {
 SOLVERS = {
     OURS: Solver("fastfb_jax", "fastfb_jax", "ours", "fastfb-jax"),
     "fastfb-unprepared": _ours("fastfb_jax without `prepare`", "prepare"),
-    "qpax": Solver("qpax", "qpax", "qpax", "qpax", 8, fallback="qpax-map"),
-    "qpax-map": Solver("qpax under `lax.map`", "qpax", "qpax", "qpax", 8, "map"),
+    # In qpax 0.1.4, the default backend's gradient in G has a spare factor of the dual in one term.
+    "qpax": Solver("qpax", "qpax", "qpax", "qpax", 8, fallback="qpax-map", excused=("G",)),
+    "qpax-map": Solver("qpax under `lax.map`", "qpax", "qpax", "qpax", 8, "map", excused=("G",)),
+    "qpax-implicit": Solver("qpax, implicit backend, `lax.map`", "qpax", "qpax", "qpax", 8, "implicit map"),
     "moreau": Solver("Moreau", "Moreau", "moreau", "moreau", 4),
     "moreau-numpy": Solver("Moreau from NumPy", "Moreau", "moreau_numpy", "moreau", 4),
     "jaxopt": Solver("JAXopt", "JAXopt", "jaxopt", "jaxopt", 6),

@@ -21,9 +21,9 @@ def as_problem(instance: dict[str, Any]) -> fb.QP | fb.Composite:
 
 
 def _without(aid: str) -> dict[str, Any]:
-    if aid == "momentum":
-        return {"method": fb.KrasnoselskiiMann()}
     return {
+        # Over-relaxed like the default method, so that the difference is the momentum's alone.
+        "momentum": {"method": fb.KrasnoselskiiMann(relaxation=1.8)},
         "restarts": {"restart": False},
         "metric": {"splitting": fb.PrimalDual()},
         "scaling": {"scale": False, "adapt": False},

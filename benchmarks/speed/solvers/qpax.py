@@ -1,4 +1,4 @@
-"""qpax's default interior-point method."""
+"""qpax's interior-point methods: the default explicit one, and the implicit one made for float32."""
 
 from typing import Any
 
@@ -10,11 +10,12 @@ from benchmarks.speed.solvers import Answer, AtTolerance
 from benchmarks.speed.solvers.compiled import setup_layer
 
 
-def _layer(instance: dict[str, Any], tol: Any) -> Answer:
-    arrays = instance["P"], instance["q"], *equalities(instance), instance["G"], instance["h"]
-    # qpax differentiates at a point smoothed by kappa, so an accurate gradient needs a small one.
-    return Answer(qpax.solve_qp_primal(*arrays, solver_tol=tol, target_kappa=tol))
+def setup(case: Case, batch: Batch, variant: str = "") -> AtTolerance:
+    backend = "i" if "implicit" in variant else "e"
 
+    def layer(instance: dict[str, Any], tol: Any) -> Answer:
+        arrays = instance["P"], instance["q"], *equalities(instance), instance["G"], instance["h"]
+        # qpax differentiates at a point smoothed by kappa, so an accurate gradient needs a small one.
+        return Answer(qpax.solve_qp_primal(*arrays, backend=backend, solver_tol=tol, target_kappa=tol))
 
-def setup(case: Case, batch: Batch, batching: str = "vmap") -> AtTolerance:
-    return setup_layer(case, batch, _layer, sequential=batching == "map")
+    return setup_layer(case, batch, layer, sequential="map" in variant)
