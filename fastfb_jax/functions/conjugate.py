@@ -14,6 +14,7 @@ from fastfb_jax.functions.box import Box
 from fastfb_jax.functions.calculus import ProxMap, Scaled, SeparableSum, Shifted, Tilted, Wrapper, Zero
 from fastfb_jax.functions.common import flatten, like, nonzero, unflatten
 from fastfb_jax.functions.cones import Cone
+from fastfb_jax.functions.custom import Prox
 from fastfb_jax.functions.distance import Distance
 from fastfb_jax.functions.entrywise import ElasticNet, Hinge, Huber, Quantile, SquaredL2
 from fastfb_jax.functions.l1 import L1, soft_threshold
@@ -184,5 +185,10 @@ def _(f: SeparableSum, y: PyTree) -> Parts:
 
 @_conjugate.register
 def _(f: Conjugate, y: PyTree) -> Parts:
-    value = f.function._penalty(y)
-    return value, jnp.where(jnp.isinf(f.function(y)), jnp.inf, jnp.zeros_like(value))
+    value = f.function(y)
+    return f.function._penalty(y), jnp.where(jnp.isfinite(value), 0, value)
+
+
+@_conjugate.register
+def _(f: Prox, y: PyTree) -> Parts:
+    return (f._penalty(y), f(y)) if f.value is None else _conjugate.dispatch(Function)(f, y)

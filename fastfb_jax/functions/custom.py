@@ -32,7 +32,7 @@ class Prox(Function):
 
     Args:
         prox: The minimiser over u of f(u) + ‖u − x‖² / (2·step).
-        value: f itself. Without it the value is NaN, and so is a solution's `objective`.
+        value: f itself. Without it the value is NaN, and a solution's `objective` leaves this term out.
 
     Example:
         >>> ridge = fb.Prox(lambda x, step: x / (1 + step), lambda x: jnp.sum(x**2) / 2)
@@ -54,6 +54,9 @@ class Prox(Function):
 
     def prox(self, x: PyTree, step: PyTree) -> PyTree:
         return _checked("prox", self.mapping(x, step), x)
+
+    def _penalty(self, x: PyTree) -> jax.Array:
+        return like(0, flatten(x)) if self.value is None else super()._penalty(x)
 
 
 class Projection(Set):

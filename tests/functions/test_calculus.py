@@ -129,3 +129,8 @@ def test_wrappers_pass_on_structure():
     mixed = fb.SeparableSum([smooth, fb.Hyperplane(WAVE)])
     assert not mixed.separable and not mixed._smooth and len(mixed._variable()) == 2
     assert fb.SeparableSum([None, fb.Shifted(fb.Box(1, 0), 1.0)])._empty()
+
+
+def test_a_prox_without_a_value_adds_nothing_to_an_objective():
+    f = fb.Scaled(fb.Prox(Duck().prox), 2.0)
+    assert np.isnan(f(WAVE)) and f._penalty(WAVE) == 0
