@@ -1,7 +1,10 @@
 """Fast Forward-Backward splitting for JAX: compiled, batched and differentiable convex solves."""
 
+from fastfb_jax._solve import prepare, solve
 from fastfb_jax._trace import Trace, split, trace
 from fastfb_jax.engine.records import Snapshot
+from fastfb_jax.engine.reporting import SolverError, SolverWarning
+from fastfb_jax.engine.solution import Solution, Status
 from fastfb_jax.functions.affine import AffineSet, HalfSpace, Hyperplane
 from fastfb_jax.functions.balls import L1Ball, L2Ball, LInfBall
 from fastfb_jax.functions.base import Function
@@ -19,16 +22,30 @@ from fastfb_jax.functions.norms import L2, GroupLasso, LInf
 from fastfb_jax.functions.simplex import CappedSimplex, Simplex
 from fastfb_jax.functions.smooth import LeastSquares, Logistic, Quadratic, Smooth
 from fastfb_jax.functions.spectral import NuclearNorm, PSDCone
+from fastfb_jax.interop.cvxpy import CvxpySolver
 from fastfb_jax.interop.files import read_problem
 from fastfb_jax.interop.optax import optax_fastfb
+from fastfb_jax.interop.plots import plot_convergence
+from fastfb_jax.methods.accelerated_proximal_point import AcceleratedProximalPoint
+from fastfb_jax.methods.attouch_cabot import AttouchCabot
 from fastfb_jax.methods.base import Method, State
+from fastfb_jax.methods.crifba import CRIFBA
+from fastfb_jax.methods.douglas_rachford import DouglasRachford
 from fastfb_jax.methods.fast_fb import FastFB
+from fastfb_jax.methods.fast_km import FastKM
+from fastfb_jax.methods.fista import FISTA
 from fastfb_jax.methods.flag import FLAG
+from fastfb_jax.methods.forward_reflected_backward import ForwardReflectedBackward
+from fastfb_jax.methods.halpern import Halpern
+from fastfb_jax.methods.heavy_ball import HeavyBall
+from fastfb_jax.methods.inertial_proximal_point import InertialProximalPoint
+from fastfb_jax.methods.krasnoselskii_mann import KrasnoselskiiMann
+from fastfb_jax.methods.lorenz_pock import LorenzPock
+from fastfb_jax.methods.moudafi_oliny import MoudafiOliny
+from fastfb_jax.methods.tseng import Tseng
 from fastfb_jax.problems.types import QP, Composite, Inclusion
 from fastfb_jax.splittings.admm import ADMM
 from fastfb_jax.splittings.base import Split
 from fastfb_jax.splittings.forward_backward import ForwardBackward
 from fastfb_jax.splittings.primal_dual import PrimalDual
-from fastfb_jax._solve import prepare, solve
-from fastfb_jax.engine.reporting import SolverError, SolverWarning
-from fastfb_jax.engine.solution import Solution, Status
+from fastfb_jax.functions.total_variation import differences
