@@ -14,6 +14,7 @@ from fastfb_jax.base.checks import as_count, as_positive, as_scalar, is_traced
 from fastfb_jax.base.closures import holds_opaque
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.engine import binding, reporting, run
+from fastfb_jax.engine.certificates import normalised
 from fastfb_jax.engine.derivative import Backward, differentiable
 from fastfb_jax.engine.loop import Options
 from fastfb_jax.engine.residuals import default_tol
@@ -165,7 +166,7 @@ def _solve(
     x, dual, objective = differentiable(form, outcome, Backward(tol, smoothing, backward_steps, throw))
 
     variable, image = form.f.layout.unflatten, form.g.layout.unflatten
-    certificate = Certificate(variable(outcome.ray), image(outcome.farkas))
+    certificate = Certificate(variable(normalised(outcome.ray)), image(normalised(outcome.farkas)))
     solution = Solution(
         variable(x), image(dual), objective, outcome.residual, outcome.iterations, outcome.status, certificate, outcome.ratio
     )

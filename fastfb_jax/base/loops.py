@@ -58,3 +58,13 @@ def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carr
 
 def cond(condition: Any, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
     return lax.cond(condition, lambda: varying(if_true()), lambda: varying(if_false()))
+
+
+def choose(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
+    """Select between two large pytrees by copying, where `jnp.where` would compile a kernel for each leaf."""
+    (new, treedef), old = jax.tree.flatten(if_true), jax.tree.leaves(if_false)
+    differing = [index for index, leaf in enumerate(old) if leaf is not new[index]]
+    chosen = when(condition, lambda _: [new[index] for index in differing], [old[index] for index in differing])
+    for index, leaf in zip(differing, chosen, strict=True):
+        old[index] = leaf
+    return treedef.unflatten(old)

@@ -21,8 +21,9 @@ _W = float(os.environ.get("RW", 0.5))
 def restart_is_due(
     error: jax.Array, at_last_check: jax.Array, at_last_restart: jax.Array, epoch: jax.Array, steps: jax.Array
 ) -> jax.Array:
-    stalling = (error <= _NECESSARY_DECAY * at_last_restart) & (error > at_last_check)
-    return (error <= _SUFFICIENT_DECAY * at_last_restart) | stalling | (epoch >= _LONGEST_EPOCH * steps)
+    """The errors are squared residuals."""
+    stalling = (error <= _NECESSARY_DECAY**2 * at_last_restart) & (error > at_last_check)
+    return (error <= _SUFFICIENT_DECAY**2 * at_last_restart) | stalling | (epoch >= _LONGEST_EPOCH * steps)
 
 
 def revised_ratio(ratio: jax.Array, primal: jax.Array, dual: jax.Array, natural: jax.Array) -> jax.Array:

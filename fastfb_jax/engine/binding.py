@@ -39,6 +39,7 @@ def check_pair(form: Form, method: Method, splitting: Splitting) -> None:
 
 def check_steps(problem: Problem, x0: PyTree, method: Method, splitting: Splitting | None, like: PyTree = None) -> Any:
     """Raise if a user's step is beyond its bound. Where that is not yet known, return whether it is within."""
+    splitting = splitting or method._own_splitting()
     if splitting is None or not splitting._fixed:
         return True
     # Data that a jitted function closes over are known, so the error need not wait for the program to run.

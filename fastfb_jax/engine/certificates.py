@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.engine.residuals import Gauge, Residuals
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form
 
 
@@ -20,33 +21,35 @@ def _tolerances(form: Form) -> tuple[float, float]:
     return 1e-7 if form.dtype == jnp.float64 else 1e-4, 100 * float(jnp.finfo(form.dtype).eps)
 
 
-def _normalised(direction: jax.Array) -> jax.Array:
-    return direction / jnp.maximum(tree.largest(direction), jnp.finfo(direction.dtype).tiny)
-
-
 def prove_infeasible(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.Array) -> Proof:
     """Farkas' lemma: every feasible x would have ⟨leak, x⟩ ≤ −margin, so none is of reasonable size."""
     accuracy, rounding = _tolerances(form)
-    weights, row_support = form.g.domain_support(_normalised(drift))
+    weights, row_support = form.g.domain_support(drift)
     pull = form.K.adjoint(weights)
     absorbed, column_support = form.f.domain_support(-pull)
-    margin = -(row_support + column_support + tree.inner(form.b, weights))
-    leak = jnp.sum(jnp.sqrt(gauge.scaling.columns) * jnp.abs(pull + absorbed))
-    mass = jnp.sum(jnp.abs(weights) / jnp.sqrt(gauge.scaling.rows))
-    size = jnp.maximum(residuals.sizes[0], gauge.primal_floor)
+    shift, mass = tally(sums=[form.b * weights, jnp.abs(weights) / jnp.sqrt(gauge.scaling.rows)])
+    margin = -(row_support + column_support + shift)
+    leak = tree.total(jnp.sqrt(gauge.scaling.columns) * jnp.abs(pull + absorbed))
+    size = jnp.maximum(residuals.primal_size, gauge.primal_floor)
     return Proof(margin > size * (leak / accuracy + rounding * mass), weights)
 
 
 def prove_ray(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.Array) -> Proof:
     """A direction of no curvature that stays feasible and descends, so that the dual is infeasible."""
     accuracy, rounding = _tolerances(form)
-    ray, column_slope = form.f.recession(_normalised(drift))
+    ray, column_slope = form.f.recession(drift)
     image = form.K.apply(ray)
     allowed, row_slope = form.g.recession(image)
-    descent = -(column_slope + row_slope + tree.inner(form.q, ray))
-    leak = jnp.sum(jnp.sqrt(gauge.scaling.rows) * jnp.abs(image - allowed))
     scaled = ray / jnp.sqrt(gauge.scaling.columns)
-    size = jnp.maximum(residuals.sizes[1], gauge.dual_floor)
-    bending = tree.inner(ray, form.structure.curvature(ray))
-    flat = bending <= rounding / 25 * gauge.scaling.curvature * jnp.sum(scaled**2)
-    return Proof(flat & (descent > size * (leak / accuracy + rounding * jnp.sum(jnp.abs(scaled)))), ray)
+    slope, bending, square, mass = tally(
+        sums=[form.q * ray, ray * form.structure.curvature(ray), scaled**2, jnp.abs(scaled)]
+    )
+    descent = -(column_slope + row_slope + slope)
+    leak = tree.total(jnp.sqrt(gauge.scaling.rows) * jnp.abs(image - allowed))
+    size = jnp.maximum(residuals.dual_size, gauge.dual_floor)
+    flat = (bending <= rounding / 25 * gauge.scaling.curvature * square) & (square > 0)
+    return Proof(flat & (descent > size * (leak / accuracy + rounding * mass)), ray)
+
+
+def normalised(direction: jax.Array) -> jax.Array:
+    return direction / jnp.maximum(tree.largest(direction), jnp.finfo(direction.dtype).tiny)

@@ -131,7 +131,7 @@ class Loop(Struct):
                 p.refactor, lambda _: self.splitting._factor(self.form.structure, self.setup, p.steps), factor
             )
         split = self._split(p.steps, factor, p.now.point)
-        state = tree.select(p.restart, self._fresh_state(split, p.now.point), p.state)
+        state = loops.choose(p.restart, self._fresh_state(split, p.now.point), p.state)
         length = min(_CHUNK, max_iter)
         allowed = jnp.minimum(length, max_iter - p.now.count)
         last_k = state.k + allowed
@@ -167,7 +167,7 @@ class Loop(Struct):
         keep = found.residuals.total <= jnp.maximum(now.residuals.total / 10, self.tol)
         keep &= due & (found.residuals.total < now.residuals.total)
         return p._replace(
-            now=tree.select(keep, Reading(found.point, found.residuals, now.count), now),
+            now=loops.choose(keep, Reading(found.point, found.residuals, now.count), now),
             restart=keep,
             next_polish=jnp.where(due, 2 * now.count, p.next_polish),
         ), found.drift
@@ -176,7 +176,7 @@ class Loop(Struct):
         """Decide how to go on after a chunk that did not solve the problem."""
         ratio = p.steps.ratio
         due = adaptation.restart_is_due(
-            *(reading.residuals.tangent(ratio) for reading in (p.now, before.now, p.anchor)),
+            *(reading.residuals.squared_tangent(ratio) for reading in (p.now, before.now, p.anchor)),
             p.now.count - p.anchor.count,
             p.now.count,
         )
@@ -184,7 +184,7 @@ class Loop(Struct):
         p = self._guard(before, p)
         if self.options.adapt and not self.splitting._fixed:
             p = self._adapt_ratio(p)
-        p = p._replace(anchor=tree.select(p.restart | due, p.now, p.anchor))
+        p = p._replace(anchor=loops.choose(p.restart | due, p.now, p.anchor))
         return self._look_for_proof(start, self._watch_progress(p), drift)
 
     def _guard(self, before: Progress, p: Progress) -> Progress:
@@ -199,7 +199,7 @@ class Loop(Struct):
             may_fall = p.restart & (self.form.lipschitz is None)
             lipschitz = adaptation.revised_lipschitz(p.steps.lipschitz, seen, blew_up, may_fall)
             raised = lipschitz > p.steps.lipschitz
-            grew = ~(p.now.residuals.tangent(p.steps.ratio) < before.now.residuals.tangent(p.steps.ratio))
+            grew = ~(p.now.residuals.squared_tangent(p.steps.ratio) < before.now.residuals.squared_tangent(p.steps.ratio))
             undo = blew_up | (raised & (grew | (before.now.count == 0)))
             give_up = blew_up & (p.retreats >= _MOST_RETREATS)
             p = p._replace(
@@ -207,7 +207,7 @@ class Loop(Struct):
             )
         return p._replace(
             status=jnp.where(give_up, jnp.int32(Status.DIVERGED), p.status),
-            now=tree.select(undo, before.now._replace(count=p.now.count), p.now),
+            now=loops.choose(undo, before.now._replace(count=p.now.count), p.now),
             retreats=jnp.where(undo, p.retreats + 1, 0),
         )
 
@@ -236,10 +236,10 @@ class Loop(Struct):
             again = start.now._replace(count=p.now.count)
             anew = start._replace(status=p.status, now=again, anchor=again, state=p.state, factor=p.factor)
             anew = anew._replace(ray=ray.direction, seeking_feasibility=found, next_polish=p.now.count)
-            p = tree.select(found, anew, p)
+            p = loops.choose(found, anew, p)
         if form.b.size:
             proof = certificates.prove_infeasible(form, self.gauge, residuals, drift.dual)
-            p = tree.select(proof.holds, p._replace(status=jnp.int32(Status.INFEASIBLE), farkas=proof.direction), p)
+            p = loops.choose(proof.holds, p._replace(status=jnp.int32(Status.INFEASIBLE), farkas=proof.direction), p)
         return p
 
 

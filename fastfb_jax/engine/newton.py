@@ -19,12 +19,12 @@ from fastfb_jax.splittings.admm import fits
 MAX_DENSE_JACOBIAN = 1500
 
 
-def stiffness(slope: jax.Array, give: Any, floor: Any) -> jax.Array:
-    """(I − J + floor·J) / (J + give·(I − J)), for a diagonal or a dense J."""
+def stiffness(slope: jax.Array, give: Any, floor: Any, unit: jax.Array) -> jax.Array:
+    """unit·(I − J + floor·J) / (J + give·(I − J)), for a diagonal or a dense J."""
     if slope.ndim == 1:
-        return (1 - slope + floor * slope) / (slope + give * (1 - slope))
+        return unit * (1 - slope + floor * slope) / (slope + give * (1 - slope))
     rest = jnp.eye(len(slope), dtype=slope.dtype) - slope
-    return jnp.linalg.solve(slope + give * rest, rest + floor * slope)
+    return unit[:, None] * jnp.linalg.solve(slope + give * rest, rest + floor * slope)
 
 
 def is_diagonal(form: Form) -> bool:

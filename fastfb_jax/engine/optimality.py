@@ -109,8 +109,8 @@ def _refine(system: Optimality, precondition: Map, rhs: jax.Array, tol: Any, tra
 def _factorise_saddle(system: Optimality) -> PyTree:
     give, size, ridge = _give(system), len(system.tau), 0 if system.smoothing is None else system.smoothing
     slope = _jacobian(system.proxes, system.descend(system.z))(varying(jnp.ones_like(system.z)))
-    springs = newton.stiffness(slope, give, give)
-    weights = Weights(springs[:size] / system.tau + ridge, 1 / (springs[size:] / system.sigma + ridge))
+    springs = newton.stiffness(slope, give, give, 1 / system.units**2) + ridge
+    weights = Weights(springs[:size], 1 / springs[size:])
     saddle = newton.saddle_at(system.form, system.point.x)
     return saddle.factorise(weights, saddle.fixed_part()), weights, slope + give * (1 - slope)
 

@@ -22,7 +22,7 @@ import os
 BOLD_STEPS = int(os.environ.get("BOLD", 4))
 _FIRST_GIVE = float(os.environ.get("GIVE", 1e-2))
 _SHRINK = float(os.environ.get("SHRINK", 0.2))
-_LEAST = float(os.environ.get("LEAST", 1e-7))
+_LEAST = float(os.environ.get("LEAST", 1e-8))
 _BISECTIONS = 30
 _SHORTEST_STEP = 1e-12
 # Damped steps end after this many multiplier updates in a row that bring no better point.
@@ -40,8 +40,6 @@ class _Newton(NamedTuple):
     x: jax.Array
     centre: Point  # of the proximal term, with the multipliers
     give: jax.Array  # the inverse of the penalty, in units of the steps
-    weights: Weights
-    factor: jax.Array
     idle: jax.Array
     best: Polished
 
@@ -100,22 +98,20 @@ def polish(form: Form, gauge: Gauge, start: Polished, ratio: jax.Array, budget: 
 
     def step(state: _Newton) -> _Newton:
         bold, turning = state.count < BOLD_STEPS, state.count == BOLD_STEPS
-        centre = tree.select(turning, state.best.point, state.centre)
+        centre = loops.choose(turning, state.best.point, state.centre)
         x, give = jnp.where(turning, centre.x, state.x), jnp.where(turning, _FIRST_GIVE, state.give)
         # A bold step reads the active set at unit steps, where it does not depend on the huge penalty.
         reach = jnp.where(bold, 1, give)
         lagrangian = _Lagrangian(form, centre, reach * tau, sigma / reach, give / tau)
         shadows = lagrangian.shadows(x, form.constraint(x))
         (mu, dual), (slope_x, slope_u) = lagrangian.multipliers(shadows), lagrangian.slopes(shadows)
-        spring_x = weigh(1 / lagrangian.tau, newton.stiffness(slope_x, give / reach, 0))
-        spring_u = weigh(lagrangian.sigma, newton.stiffness(slope_u, give / reach, least_give**2 * reach))
+        spring_x = newton.stiffness(slope_x, give / reach, 0, 1 / lagrangian.tau)
+        spring_u = newton.stiffness(slope_u, give / reach, least_give**2 * reach, lagrangian.sigma)
         proximal = lagrangian.proximal if spring_x.ndim == 1 else as_square(lagrangian.proximal)
         weights = Weights(spring_x + proximal, spring_u)
 
         saddle = newton.saddle_at(form, x)
-        stale = (tree.largest(*tree.subtract(weights, state.weights)) != 0) | (not form.structure.quadratic)
-        fixed = fixed_part if form.structure.quadratic else saddle.fixed_part()
-        factor = loops.when(stale, lambda _: saddle.factorise(weights, fixed), state.factor)
+        factor = saddle.factorise(weights, fixed_part if form.structure.quadratic else saddle.fixed_part())
         gap_x, gap_u = (reach - give) * tau * (mu - centre.mu), (reach - give) * (dual - centre.dual) / sigma
         slope = lagrangian.smooth_gradient(x) + mu + form.K.adjoint(dual) + weigh(spring_x, gap_x)
         move, dual_move = saddle.solve(lambda v: cholesky_solve(factor, v), weights, -slope, -gap_u)
@@ -127,16 +123,14 @@ def polish(form: Form, gauge: Gauge, start: Polished, ratio: jax.Array, budget: 
         length, settled = loops.when(~bold, lambda _: lagrangian.line_search(x, move), full)
         better = residuals.total < state.best.residuals.total
         best = Polished(
-            *tree.select(better, (point, residuals), state.best[:2]),
-            tree.select(settled & ~bold, tree.subtract(target, centre), state.best.drift),
+            *loops.choose(better, (point, residuals), state.best[:2]),
+            loops.choose(settled & ~bold, tree.subtract(target, centre), state.best.drift),
         )
         return _Newton(
             state.count + 1,
             jnp.where(settled, target.x, x + length * move),
-            tree.select(settled, target, centre),
+            loops.choose(settled, target, centre),
             jnp.where(settled, jnp.maximum(_SHRINK * give, least_give), give),
-            weights,
-            factor,
             jnp.where(better, 0, state.idle + settled),
             best,
         )
@@ -144,18 +138,5 @@ def polish(form: Form, gauge: Gauge, start: Polished, ratio: jax.Array, budget: 
     def unfinished(state: _Newton) -> jax.Array:
         return (state.count < budget) & (state.best.residuals.total > tol) & (state.idle < _PATIENCE)
 
-    def unknown(term: Any) -> jax.Array:
-        return jnp.full((term.layout.size,) * (1 if term.separable else 2), -1, form.dtype)
-
-    order = newton.saddle_at(form, start.point.x).order
-    first = _Newton(
-        jnp.int32(0),
-        start.point.x,
-        start.point,
-        jnp.asarray(least_give, form.dtype),
-        Weights(unknown(form.f), unknown(form.g)),
-        jnp.zeros((order, order), form.dtype),
-        jnp.int32(0),
-        start,
-    )
+    first = _Newton(jnp.int32(0), start.point.x, start.point, jnp.asarray(least_give, form.dtype), jnp.int32(0), start)
     return loops.while_loop(unfinished, step, first).best

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.struct import Struct
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form, Point
 from fastfb_jax.problems.scaling import Scaling
 
@@ -19,19 +20,36 @@ def default_tol(dtype: Any) -> float:
 
 
 class Residuals(NamedTuple):
-    total: jax.Array  # what is compared with `tol`
-    primal: jax.Array  # its feasibility part
-    lengths: jax.Array  # scaled Euclidean lengths of the primal and the dual residual
-    sizes: jax.Array  # scaled magnitudes of the primal and the dual variables
+    """The figures of one point, packed so that the loop moves one array and not six."""
 
-    def tangent(self, ratio: jax.Array) -> jax.Array:
-        """The tangent residual in the metric of a step ratio."""
-        return jnp.sqrt(ratio * self.lengths[0] ** 2 + self.lengths[1] ** 2 / ratio)
+    figures: jax.Array
 
     @classmethod
     def unknown(cls, dtype: Any) -> "Residuals":
-        infinite = jnp.asarray(jnp.inf, dtype)
-        return cls(infinite, infinite, jnp.full(2, infinite), jnp.ones(2, dtype))
+        return cls(jnp.array([jnp.inf] * 4 + [1, 1], dtype))
+
+    @property
+    def total(self) -> jax.Array:
+        """What is compared with `tol`."""
+        return self.figures[0]
+
+    @property
+    def primal(self) -> jax.Array:
+        """The part of the total that measures feasibility."""
+        return self.figures[1]
+
+    def squared_tangent(self, ratio: jax.Array) -> jax.Array:
+        """The square of the tangent residual, in the metric of a step ratio."""
+        return ratio * self.figures[2] + self.figures[3] / ratio
+
+    @property
+    def primal_size(self) -> jax.Array:
+        """The scaled magnitude of the primal variables."""
+        return self.figures[4]
+
+    @property
+    def dual_size(self) -> jax.Array:
+        return self.figures[5]
 
 
 def first_positive(*candidates: Any) -> jax.Array:
@@ -42,9 +60,25 @@ def first_positive(*candidates: Any) -> jax.Array:
     return result
 
 
-def defects(form: Form, point: Point) -> tuple[jax.Array, jax.Array]:
-    """The dual residual ∇h + μ + Kᵀλ and the primal residual Kx − b − u."""
-    return form.gradient(point.x) + point.mu + form.K.adjoint(point.dual), form.constraint(point.x) - point.u
+class _Side(NamedTuple):
+    """Sums and maxima of the primal or the dual residual."""
+
+    square: jax.Array
+    product: jax.Array  # with the variable that it pairs with
+    defect: jax.Array
+    scaled_defect: jax.Array
+    terms: jax.Array
+    scaled_terms: jax.Array
+    extra: jax.Array
+
+    @classmethod
+    def of(cls, defect: jax.Array, terms: jax.Array, scale: jax.Array, pair: jax.Array, extra: jax.Array) -> "_Side":
+        sums = [(scale * defect) ** 2, pair * defect]
+        return cls(*tally(sums=sums, peaks=[defect, scale * defect, terms, scale * terms, extra]))
+
+    def relative(self, size: jax.Array, floor: jax.Array, slack: float) -> jax.Array:
+        in_users_units = jnp.fmin(self.defect / (1 + self.terms), self.scaled_defect / (slack * size))
+        return jnp.maximum(in_users_units, self.scaled_defect / (size + floor))
 
 
 class Gauge(Struct):
@@ -66,39 +100,38 @@ class Gauge(Struct):
         column, row = jnp.sqrt(scaling.columns), jnp.sqrt(scaling.rows)
         zero = jnp.zeros_like(column)
         slope = column * form.gradient(zero)
-        violation = form.f.prox(zero, scaling.columns) / column, row * (form.g.prox(-form.b, 1 / scaling.rows) + form.b)
-        pull, push = tree.largest(slope), tree.largest(*violation)
+        inside = form.f.prox(zero, scaling.columns) / column
+        outside = row * (form.g.prox(-form.b, 1 / scaling.rows) + form.b)
+        slope_square, inner_square, pull, inner_push = tally(sums=[slope**2, inside**2], peaks=[slope, inside])
+        outer_square, outer_push = tally(sums=[outside**2], peaks=[outside])
+        push = jnp.maximum(inner_push, outer_push)
         natural = jnp.minimum(first_positive(pull / scaling.curvature), 1)
         primal_floor = jnp.where(push > 0, jnp.maximum(push, _NEGLIGIBLE * natural), natural)
         dual_floor = first_positive(pull, scaling.curvature * primal_floor)
-        guess = first_positive(tree.norm(slope)) / first_positive(tree.norm(violation))
+        guess = jnp.sqrt(first_positive(slope_square) / first_positive(inner_square + outer_square))
         return cls(scaling, pull, primal_floor, dual_floor, first_positive(scaling.curvature, guess))
 
     def measure(self, form: Form, point: Point) -> Residuals:
         column, row = jnp.sqrt(self.scaling.columns), jnp.sqrt(self.scaling.rows)
-        dual_defect, primal_defect = defects(form, point)
-        primal_terms = jnp.maximum(jnp.abs(point.u + form.b), jnp.abs(form.b))
+        dual_defect, primal_defect = form.defects(point)
         dual_terms = jnp.maximum(jnp.abs(form.gradient(point.x)), jnp.abs(point.mu))
-        primal_size = tree.largest(point.x / column, row * primal_terms)
-        dual_size = jnp.maximum(tree.largest(column * dual_terms), self._cancelled(form, point.x))
+        primal_terms = jnp.maximum(jnp.abs(point.u + form.b), jnp.abs(form.b))
+        dual = _Side.of(dual_defect, dual_terms, column, point.x, point.x / column)
+        primal = _Side.of(primal_defect, primal_terms, row, point.dual, row * primal_terms)
+        primal_size = jnp.maximum(primal.scaled_terms, dual.extra)
+        dual_size = jnp.maximum(dual.scaled_terms, self._cancelled(form, point.x))
         # At the default tolerance, this forgives ten roundings of the largest term.
         slack = 10 * jnp.finfo(form.dtype).eps / default_tol(form.dtype)
-
-        def relative(defect: jax.Array, terms: jax.Array, scale: jax.Array, size: Any, floor: Any) -> jax.Array:
-            in_users_units = 1 + tree.largest(terms) + slack * size / scale
-            return tree.largest(defect / jnp.minimum(in_users_units, (size + floor) / scale))
-
-        primal = relative(primal_defect, primal_terms, row, primal_size, self.primal_floor)
-        total = jnp.maximum(primal, relative(dual_defect, dual_terms, column, dual_size, self.dual_floor))
+        infeasibility = primal.relative(primal_size, self.primal_floor, slack)
+        total = jnp.maximum(infeasibility, dual.relative(dual_size, self.dual_floor, slack))
         if form.has_objective:
             # For a quadratic h the duality gap is the difference of these two products.
-            gap = jnp.abs(tree.inner(point.x, dual_defect)) + jnp.abs(tree.inner(point.dual, primal_defect))
+            gap = jnp.abs(dual.product) + jnp.abs(primal.product)
             value = jnp.abs(form.objective(point.x, point.u))
             total = jnp.maximum(total, gap / (1 + value + slack * primal_size * dual_size))
-        lengths = jnp.stack([tree.norm(row * primal_defect), tree.norm(column * dual_defect)])
         # A maximum may drop a NaN on some backends; a sum never does.
-        total = jnp.where(jnp.isfinite(jnp.sum(lengths) + total), total, jnp.inf)
-        return Residuals(total, primal, lengths, jnp.stack([primal_size, dual_size]))
+        total = jnp.where(jnp.isfinite(primal.square + dual.square + total), total, jnp.inf)
+        return Residuals(jnp.stack([total, infeasibility, primal.square, dual.square, primal_size, dual_size]))
 
     def _cancelled(self, form: Form, x: jax.Array) -> jax.Array:
         """The scaled size of the terms that cancel inside ∇h(x)."""
@@ -110,5 +143,5 @@ class Gauge(Struct):
 
     def balance(self, residuals: Residuals) -> jax.Array:
         """Dual size over primal size at a point, and at least the curvature."""
-        primal, dual = jnp.maximum(residuals.sizes[0], self.primal_floor), residuals.sizes[1]
+        primal, dual = jnp.maximum(residuals.primal_size, self.primal_floor), residuals.dual_size
         return first_positive(jnp.maximum(dual / primal, self.scaling.curvature), self.ratio)

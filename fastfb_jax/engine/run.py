@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from fastfb_jax.base.struct import Struct
 from fastfb_jax.engine import batching
 from fastfb_jax.engine.loop import RUNNING, Loop, Options
-from fastfb_jax.engine.residuals import Gauge, defects, first_positive
+from fastfb_jax.engine.residuals import Gauge, first_positive
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.linalg import tree
 from fastfb_jax.methods.base import Method
@@ -128,5 +128,5 @@ def _iterate(options: Options, prepared: Prepared, shared: tuple[Structure, Spli
         end.farkas,
         end.steps.ratio,
         *tree.select(fault == Fault.NONE, gauge.scaling.steps(balance), (1.0, 1.0)),
-        defects(form, point),
+        form.defects(point),
     )

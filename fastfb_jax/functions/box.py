@@ -62,7 +62,7 @@ class Box(Set):
 
     def _empty(self) -> Any:
         def crossed(lower: Any, upper: Any) -> jax.Array:
-            return (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
+            return ((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)).astype(lower.dtype)
 
         shape = max(self.lower, self.upper, key=lambda bound: tree.Layout.of(bound).size)
         return tree.total(self._map(lambda _, lower, upper: crossed(lower, upper), shape)) > 0

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from fastfb_jax.base import loops
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.operators import dot
+from fastfb_jax.linalg.reductions import tally
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -24,10 +25,9 @@ def _divide(a: jax.Array, b: jax.Array) -> jax.Array:
 
 class _Directions(NamedTuple):
     count: jax.Array
-    x: jax.Array
-    residual: jax.Array
-    directions: jax.Array
-    images: jax.Array  # orthonormal
+    solution: jax.Array  # x, and minus the residual
+    size: jax.Array  # of the residual
+    history: jax.Array  # directions, and their orthonormal images
     singular: jax.Array
 
 
@@ -37,38 +37,32 @@ def gcr(apply: Map, precondition: Map, rhs: jax.Array, tol: Any, memory: int, ma
     If `rhs` leaves the range, the first pass ends on a null direction, along which x is then huge.
     A second pass solves for the part of `rhs` that the first one reached.
     """
-    noise = 10 * jnp.finfo(rhs.dtype).eps
-    target = tol * tree.norm(rhs)
+    noise, size, n = 10 * jnp.finfo(rhs.dtype).eps, tree.norm(rhs), len(rhs)
 
     def unfinished(state: _Directions) -> jax.Array:
-        return (tree.norm(state.residual) > target) & ~state.singular & (state.count < max_steps)
+        return (state.size > tol * size) & ~state.singular & (state.count < max_steps)
 
     def step(state: _Directions) -> _Directions:
-        direction = precondition(state.residual)
+        direction = precondition(-state.solution[n:])
         image = apply(direction)
-        overlap = dot(state.images, image)
-        direction, image = direction - dot(overlap, state.directions), image - dot(overlap, state.images)
-        length = tree.norm(image)
-        singular = ~(length > noise * tree.norm(direction))
-        direction, image = (jnp.where(singular, 0, v / length) for v in (direction, image))
-        reach, slot = tree.inner(image, state.residual), state.count % memory
-        return _Directions(
-            state.count + 1,
-            state.x + reach * direction,
-            state.residual - reach * image,
-            state.directions.at[slot].set(direction),
-            state.images.at[slot].set(image),
-            singular & jnp.isfinite(length),
-        )
+        # A direction and its image travel as one vector, so that one product orthogonalises both.
+        overlap = dot(state.history, jnp.pad(image, (n, 0)))
+        pair = jnp.concatenate([direction, image]) - dot(overlap, state.history)
+        spent, gained, reach = tally(sums=[pair[:n] ** 2, pair[n:] ** 2, pair[n:] * state.solution[n:]])
+        singular = gained <= noise**2 * spent
+        scale = jnp.where(singular, 0, jax.lax.rsqrt(gained))
+        solution = state.solution - reach * scale**2 * pair
+        history = jax.lax.dynamic_update_index_in_dim(state.history, scale * pair, state.count % memory, 0)
+        return _Directions(state.count + 1, solution, tree.norm(solution[n:]), history, singular)
 
     def one_pass(carry: tuple[Any, jax.Array, Answer]) -> tuple[Any, jax.Array, Answer]:
         passes, right, _ = carry
-        none = jnp.zeros((memory, len(rhs)), rhs.dtype)
-        start = _Directions(jnp.int32(0), jnp.zeros_like(rhs), right, none, none, jnp.asarray(False))
+        history = jnp.zeros((memory, 2 * n), rhs.dtype)
+        start = _Directions(jnp.int32(0), jnp.pad(-right, (n, 0)), size, history, jnp.asarray(False))
         end = loops.while_loop(unfinished, step, start)
-        converged = end.singular | (tree.norm(end.residual) <= _acceptable(tol) * tree.norm(rhs))
-        again = tree.norm(end.residual) > tol**0.5 * tree.norm(rhs)
-        return jnp.where(again & end.singular, passes + 1, 2), right - end.residual, Answer(end.x, converged)
+        answer = Answer(end.solution[:n], end.singular | (end.size <= _acceptable(tol) * size))
+        again = end.singular & (end.size**2 > tol * size**2)
+        return jnp.where(again, passes + 1, 2), right + end.solution[n:], answer
 
     start = jnp.int32(0), rhs, Answer(rhs, jnp.asarray(False))
     return loops.while_loop(lambda carry: carry[0] < 2, one_pass, start)[2]

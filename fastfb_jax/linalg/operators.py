@@ -93,7 +93,7 @@ class Dense(Operator):
         return Dense(self.matrix**2)
 
     def diagonal(self) -> jax.Array:
-        return jnp.diagonal(self.matrix)
+        return self.matrix.ravel()[:: len(self.matrix) + 1]
 
 
 class Sparse(Operator):

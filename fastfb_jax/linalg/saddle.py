@@ -6,6 +6,7 @@
 It is reduced to a positive definite matrix on whichever side is smaller.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ from fastfb_jax.linalg.operators import Operator, dot
 
 Solver = Callable[[jax.Array], jax.Array]
 
+# OpenBLAS wakes its threads for a larger right-hand side. For a small matrix that costs far more than the solve.
+_SERIAL_ENTRIES = 1023
+
 
 class Weights(NamedTuple):
     """Wₓ and W_y: each a vector for a diagonal, or a symmetric positive semidefinite matrix."""
@@ -28,10 +32,7 @@ class Weights(NamedTuple):
 
 
 def weigh(weight: jax.Array, v: jax.Array) -> jax.Array:
-    """The product of a weight with a vector or a matrix."""
-    if weight.ndim == 2:
-        return dot(weight, v)
-    return weight * v if v.ndim == 1 else weight[:, None] * v
+    return weight * v if weight.ndim == 1 else dot(weight, v)
 
 
 def as_square(weight: jax.Array) -> jax.Array:
@@ -42,18 +43,26 @@ def cholesky(matrix: jax.Array) -> jax.Array:
     """The lower factor. The diagonal is raised by its rounding error, so a singular matrix has one too."""
     lift = 1 + 4 * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps
     lifted = jnp.where(jnp.eye(len(matrix), dtype=bool), lift * matrix, matrix)
-    return lax.linalg.cholesky(lifted, symmetrize_input=False)
+    # The transpose of a symmetric matrix is already in LAPACK's column-major order.
+    return lax.linalg.cholesky(lifted.T, symmetrize_input=False)
 
 
 def cholesky_solve(lower: jax.Array, v: jax.Array) -> jax.Array:
-    half = lax.linalg.triangular_solve(lower, v, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(lower, half, left_side=True, lower=True, transpose_a=True)
+    return _substitute(lower, _substitute(lower, v), transpose_a=True)
 
 
-def lower_inverse(lower: jax.Array) -> jax.Array:
-    return lax.linalg.triangular_solve(
-        lower, jnp.eye(len(lower), dtype=lower.dtype), left_side=True, lower=True
-    )
+_substitute = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+
+
+def inverse_root(matrix: jax.Array) -> jax.Array:
+    """R with R·Rᵀ = matrix⁻¹."""
+    lower, order = cholesky(matrix), len(matrix)
+    if not _SERIAL_ENTRIES < order**2 <= 4 * _SERIAL_ENTRIES:
+        return _substitute(lower, jnp.eye(order, dtype=lower.dtype)).T
+    count = -(-order // (_SERIAL_ENTRIES // order))
+    width = -(-order // count)
+    strips = jnp.eye(count * width, order, dtype=lower.dtype).reshape(count, width, order)
+    return lax.map(lambda strip: _substitute(lower, strip.T).T, strips).reshape(-1, order)[:order]
 
 
 class Saddle(Struct):
@@ -101,7 +110,8 @@ class Saddle(Struct):
             gram = dot(rows / weights.x[None, :], rows.T)
             return gram + as_square(jnp.pad(1 / weights.y, (0, self.B.shape[0])))
         K = self.K.dense()
-        return dot(K.T, weigh(weights.y, K)) + as_square(weights.x)
+        weighted = K.T * weights.y[None, :] if weights.y.ndim == 1 else dot(K.T, weights.y)
+        return dot(weighted, K) + as_square(weights.x)
 
     def factorise(self, weights: Weights, fixed_part: jax.Array | None) -> jax.Array:
         weighted = self.weighted_part(weights)
@@ -127,8 +137,8 @@ class Pencil(Struct):
 
     def factor(self, t: jax.Array) -> jax.Array | None:
         """What `solve` needs at this t. An explicit inverse makes each step one product."""
-        half = lower_inverse(cholesky(self.fixed + t * self.weighted))
-        return dot(half.T, half)
+        root = inverse_root(self.fixed + t * self.weighted)
+        return dot(root, root.T)
 
     def solve(self, factor: jax.Array, t: jax.Array, v: jax.Array) -> jax.Array:
         return dot(v, factor)
@@ -168,9 +178,9 @@ def make_pencil(fixed: jax.Array | None, weighted: jax.Array, typical: jax.Array
     if fixed is not None and not reused:
         return Pencil(fixed, weighted)
     if fixed is None:
-        half = lower_inverse(cholesky(weighted))
-        return ScaledInverse(dot(half.T, half))
-    half = lower_inverse(cholesky(fixed + typical * weighted))
-    share, rotation = jnp.linalg.eigh(dot(dot(half, typical * weighted), half.T))
+        root = inverse_root(weighted)
+        return ScaledInverse(dot(root, root.T))
+    root = inverse_root(fixed + typical * weighted)
+    share, rotation = jnp.linalg.eigh(dot(dot(root.T, typical * weighted), root))
     share = jnp.clip(share, jnp.finfo(share.dtype).eps, 1)
-    return DiagonalisedPencil(dot(half.T, rotation), 1 - share, share / typical)
+    return DiagonalisedPencil(dot(root, rotation), 1 - share, share / typical)

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from fastfb_jax.base.struct import PyTree, Scalar
+from fastfb_jax.linalg.reductions import add_up, tally
 
 
 def combine(*terms: tuple[Scalar, PyTree]) -> PyTree:
@@ -30,7 +32,8 @@ def subtract(a: PyTree, b: PyTree) -> PyTree:
 
 def total(tree: PyTree) -> jax.Array:
     """The sum of every entry."""
-    return functools.reduce(operator.add, map(jnp.sum, jax.tree.leaves(tree)))
+    sums = (add_up(leaf) if is_floating(leaf) else jnp.sum(leaf) for leaf in map(jnp.asarray, jax.tree.leaves(tree)))
+    return functools.reduce(operator.add, sums)
 
 
 def inner(a: PyTree, b: PyTree) -> jax.Array:
@@ -49,8 +52,8 @@ def norm(tree: PyTree) -> jax.Array:
 
 
 def largest(*arrays: jax.Array) -> jax.Array:
-    """The largest magnitude in any of the arrays; zero if they are empty."""
-    return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(array), initial=0) for array in arrays))
+    """The largest magnitude in any of the arrays; zero if they are empty. It has no derivative."""
+    return functools.reduce(jnp.maximum, (tally(peaks=[lax.stop_gradient(array)])[0] for array in arrays))
 
 
 def select(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:

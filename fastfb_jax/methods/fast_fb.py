@@ -15,8 +15,8 @@ _OVER_RELAXATION = 1.98
 
 def extrapolate(k: Scalar, alpha: Scalar, z: PyTree, z_previous: PyTree, y_previous: PyTree) -> PyTree:
     """y_k: the iterate plus a momentum term and a correction term."""
-    momentum = 1 - alpha / (k + alpha)
-    correction = 1 - alpha / (2 * (k + alpha))
+    damping = alpha / (k + alpha)
+    momentum, correction = 1 - damping, 1 - damping / 2
     return tree.combine(
         (1, z), (momentum, tree.subtract(z, z_previous)), (correction, tree.subtract(y_previous, z))
     )

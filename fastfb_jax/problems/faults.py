@@ -1,6 +1,7 @@
 """Faults in a problem's values: found in the compiled program, and named on the host when they are known."""
 
 import enum
+import functools
 from typing import Any
 
 import jax
@@ -36,12 +37,15 @@ def fault_if(condition: Any, fault: Fault) -> jax.Array:
 
 
 def worst(*faults: jax.Array) -> jax.Array:
-    return jnp.max(jnp.stack(faults))
+    return functools.reduce(jnp.maximum, faults)
 
 
-def _not_finite(*trees: PyTree) -> Any:
-    # Zero times NaN or infinity is NaN, and one sum is cheaper than a test of each entry.
-    return jnp.isnan(sum(jnp.sum(0 * leaf) for leaf in jax.tree.leaves(trees) if tree.is_floating(leaf)))
+def _holds_nan(*trees: PyTree) -> Any:
+    """To catch infinities too, pass an array times zero."""
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(trees) if tree.is_floating(leaf)]
+    # One sum over everything compiles faster than a test of each array.
+    entries = jnp.concatenate(leaves) if leaves else jnp.zeros(0)
+    return jnp.isnan(tree.total(jnp.abs(entries)))
 
 
 def _instances(kind: type, root: PyTree) -> list[Any]:
@@ -56,7 +60,7 @@ def matrix_fault(structure: Structure) -> jax.Array:
     images = [m.apply(operators.probe(m.shape[1], structure.dtype)) for m in maps]
     nonlinear = [_nonlinear(m) for m in _instances(operators.MatrixFree, maps)]
     return worst(
-        fault_if(_not_finite(images), Fault.NOT_FINITE),
+        fault_if(_holds_nan([0 * image for image in images]), Fault.NOT_FINITE),
         fault_if(structure.P is not None and _indefinite(structure.P), Fault.INDEFINITE),
         *(fault_if(condition, Fault.NONLINEAR) for condition in nonlinear),
     )
@@ -86,12 +90,11 @@ def _indefinite(P: operators.Operator) -> jax.Array:
 def vector_fault(form: Form, x0: jax.Array) -> jax.Array:
     terms = (form.f, form.g, form.smooth, form.field)
     functions = _instances(Function, terms)
-    # Bounds may be infinite, so of a function's parameters only NaN is a fault as such.
-    has_nan = [jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(terms) if tree.is_floating(leaf)]
+    vectors = form.b, form.q, form.c, form.offset, form.lipschitz, x0
     return worst(
-        fault_if(_not_finite(form.b, form.q, form.c, form.offset, form.lipschitz, x0), Fault.NOT_FINITE),
+        # Bounds may be infinite, so of a function's parameters only NaN is a fault as such.
+        fault_if(_holds_nan(terms, jax.tree.map(lambda v: 0 * v, vectors)), Fault.NOT_FINITE),
         fault_if(form.f.function._empty() | form.g.function._empty(), Fault.EMPTY_DOMAIN),
-        *(fault_if(condition, Fault.NOT_FINITE) for condition in has_nan),
         *(fault_if(jnp.logical_not(function._admissible()), Fault.BAD_PARAMETER) for function in functions),
     )
 

@@ -114,12 +114,16 @@ class Form(Struct):
     def smooth_value(self, x: jax.Array) -> jax.Array:
         """h(x)."""
         slope = self.q if self.structure.P is None else self.q + self.structure.P.apply(x) / 2
-        value = tree.inner(slope, x) + jnp.sum(self.misfit(x) ** 2) / 2 + self.offset
+        value = tree.inner(slope, x) + tree.total(self.misfit(x) ** 2) / 2 + self.offset
         return value if self.smooth is None else value + self.smooth.value(x)
 
     def objective(self, x: jax.Array, u: jax.Array) -> jax.Array:
         """The objective, less the indicators of sets, with `u` for Kx − b."""
         return self.f.penalty(x) + self.smooth_value(x) + self.g.penalty(u)
+
+    def defects(self, point: Point) -> tuple[jax.Array, jax.Array]:
+        """The dual residual ∇h + μ + Kᵀλ and the primal residual Kx − b − u."""
+        return self.gradient(point.x) + point.mu + self.K.adjoint(point.dual), self.constraint(point.x) - point.u
 
     def reported(self, objective: jax.Array) -> jax.Array:
         """The objective with the user's sign."""

@@ -6,9 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import loops
+from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Structure
 
 _PASSES = 10
+# The passes end early once the squared lengths of all columns are within this factor.
+_BALANCED = 4
 
 
 class Scaling(NamedTuple):
@@ -33,7 +37,7 @@ def hessian_diagonal(structure: Structure) -> jax.Array:
 
 def unit_scaling(structure: Structure) -> Scaling:
     rows, columns = (jnp.ones(size, structure.dtype) for size in structure.K.shape)
-    return Scaling(columns, rows, jnp.mean(jnp.abs(hessian_diagonal(structure))))
+    return Scaling(columns, rows, _mean(jnp.abs(hessian_diagonal(structure))))
 
 
 def _reciprocal(v: jax.Array) -> jax.Array:
@@ -47,15 +51,23 @@ def equilibrate(structure: Structure) -> Scaling:
     """
     squares, diagonal = structure.K.squared(), jnp.abs(hessian_diagonal(structure))
 
-    def balance(columns: jax.Array) -> jax.Array:
+    def balance(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        passes, columns = carry
         length = columns * squares.adjoint(_reciprocal(squares.apply(columns)))
-        length += columns * diagonal * _reciprocal(jnp.mean(columns * diagonal))
-        return columns * jnp.sqrt(_reciprocal(length))
+        length += columns * diagonal * _reciprocal(_mean(columns * diagonal))
+        longest, inverse_shortest = tally(peaks=[length, _reciprocal(length)])
+        passes = jnp.where(longest * inverse_shortest < _BALANCED, _PASSES, passes + 1)
+        return passes, columns * jnp.sqrt(_reciprocal(length))
 
     columns = jnp.ones_like(diagonal)
     # Without h's curvature, the columns of K alone would be a poor guide to the variables' scales.
     if structure.quadratic:
-        columns = structure.f_outline.pool(loops.repeat(balance, columns, _PASSES))
-        columns = columns / jnp.exp(jnp.mean(jnp.log(columns)))
+        _, columns = loops.while_loop(lambda carry: carry[0] < _PASSES, balance, (jnp.int32(0), columns))
+        columns = structure.f_outline.pool(columns)
+        columns = columns * jnp.exp(-_mean(jnp.log(columns)))
     rows = structure.g_outline.pool(_reciprocal(squares.apply(columns)))
-    return Scaling(columns, rows, jnp.mean(columns * diagonal))
+    return Scaling(columns, rows, _mean(columns * diagonal))
+
+
+def _mean(v: jax.Array) -> jax.Array:
+    return tree.total(v) / len(v)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from fastfb_jax.base.checks import as_positive
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.saddle import AnyPencil, Saddle, Weights, make_pencil
 from fastfb_jax.problems.form import Form, Point, Structure
 from fastfb_jax.problems.scaling import Scaling
@@ -23,13 +24,6 @@ def fits(saddle: Saddle) -> bool:
     return saddle.order <= MAX_ORDER and saddle.new_entries <= MAX_NEW_ENTRIES
 
 
-class Shadow(NamedTuple):
-    """The Douglas-Rachford variable, whose proxes are x and u."""
-
-    x: jax.Array
-    u: jax.Array
-
-
 class Centre(NamedTuple):
     """A point near the iterates, with its exact residuals.
 
@@ -43,9 +37,13 @@ class Centre(NamedTuple):
 
 
 class ADMMSplit(Split):
-    """The resolvent of the Douglas-Rachford operator of f(x) + g(u) and h(x) + [u = Kx − b]."""
+    """The resolvent of the Douglas-Rachford operator of f(x) + g(u) and h(x) + [u = Kx − b].
+
+    A point is one vector, whose two parts have the proxes x and u.
+    """
 
     weights: Weights
+    steps: Weights  # their reciprocals
     pencil: AnyPencil
     factor: Any
     parameter: jax.Array
@@ -55,29 +53,30 @@ class ADMMSplit(Split):
     def has_forward(self) -> bool:
         return False
 
-    def forward(self, z: Shadow) -> None:
+    def forward(self, z: jax.Array) -> None:
         return None
 
-    def _proxes(self, z: Shadow) -> Point:
-        x, u = self.form.f.prox(z.x, 1 / self.weights.x), self.form.g.prox(z.u, 1 / self.weights.y)
-        return Point(x, self.weights.x * (z.x - x), u, self.weights.y * (z.u - u))
+    def _proxes(self, z: jax.Array) -> Point:
+        on_x, on_u = z[: len(self.steps.x)], z[len(self.steps.x) :]
+        x, u = self.form.f.prox(on_x, self.steps.x), self.form.g.prox(on_u, self.steps.y)
+        return Point(x, self.weights.x * (on_x - x), u, self.weights.y * (on_u - u))
 
-    def backward(self, y: Shadow, force: None) -> Shadow:
-        point, centre, weights = self._proxes(y), self.centre, self.weights
+    def backward(self, y: jax.Array, force: None) -> jax.Array:
+        point, centre = self._proxes(y), self.centre
         step_x, step_dual = self.form.structure.saddle().solve(
             lambda v: self.pencil.solve(self.factor, self.parameter, v),
-            weights,
-            weights.x * (point.x - centre.x) - point.mu - centre.slope,
-            point.u - centre.constraint + (centre.dual - point.dual) / weights.y,
+            self.weights,
+            self.weights.x * (point.x - centre.x) - point.mu - centre.slope,
+            point.u - centre.constraint + self.steps.y * (centre.dual - point.dual),
         )
-        return Shadow(y.x - point.x + centre.x + step_x, point.u + (centre.dual + step_dual) / weights.y)
+        return self._lift(Point(centre.x + step_x, point.mu, point.u, centre.dual + step_dual))
 
-    def _coordinates(self, z: Shadow) -> tuple[jax.Array, jax.Array]:
+    def _coordinates(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         point = self._proxes(z)
         return point.x, point.dual
 
-    def _lift(self, point: Point) -> Shadow:
-        return Shadow(point.x + point.mu / self.weights.x, point.u + point.dual / self.weights.y)
+    def _lift(self, point: Point) -> jax.Array:
+        return jnp.concatenate([point.x + self.steps.x * point.mu, point.u + self.steps.y * point.dual])
 
     def _certify(self, evaluation: Evaluation) -> Point:
         return self._proxes(evaluation.z)
@@ -150,10 +149,11 @@ class ADMM(Splitting):
         weights = tree.combine((ratio, _unit_weights(form.structure, setup.scaling)))
         slope = form.gradient(near.x) + form.K.adjoint(near.dual)
         centre = Centre(near.x, near.dual, slope, form.constraint(near.x))
-        return ADMMSplit(form, weights, setup.extra, factor, _pencil_parameter(form.structure, ratio), centre)
+        reciprocals = Weights(1 / weights.x, 1 / weights.y)
+        return ADMMSplit(form, weights, reciprocals, setup.extra, factor, _pencil_parameter(form.structure, ratio), centre)
 
     def _movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
         weights = _unit_weights(form.structure, setup.scaling)
-        primal = jnp.sum(change.x**2 * weights.x) + jnp.sum(change.u**2 * weights.y)
-        dual = jnp.sum(change.mu**2 / weights.x) + jnp.sum(change.dual**2 / weights.y)
-        return tree.root(primal), tree.root(dual)
+        on_x = tally(sums=[change.x**2 * weights.x, change.mu**2 / weights.x])
+        on_u = tally(sums=[change.u**2 * weights.y, change.dual**2 / weights.y])
+        return jnp.sqrt(on_x[0] + on_u[0]), jnp.sqrt(on_x[1] + on_u[1])
