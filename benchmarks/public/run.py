@@ -19,7 +19,7 @@ from benchmarks.public.solvers import COMPILED, SOLVERS
 
 _PREPARATION_LIMIT = 120.0
 # Starting a process costs more than most solves, so one serves several files.
-_FILES_PER_PROCESS = 15
+_FILES_PER_PROCESS = 25
 
 
 def measure(solver: str, references: Sequence[Reference], limits: Mapping[str, float]) -> Iterator[Row]:

@@ -1,7 +1,8 @@
 """CVXPY's own solver tests, and what the interface adds to them.
 
 Every shape of problem compiles anew, which takes seconds. So all the standard tests are run on the
-translation, with Clarabel in the place of `solve`, and a few on `solve` itself. FASTFB_SLOW=1 runs all on both.
+translation, with Clarabel in the place of `solve`, and a few on `solve` itself.
+With FASTFB_SLOW=1, all are run on both.
 """
 
 import os
