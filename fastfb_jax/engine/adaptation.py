@@ -8,14 +8,10 @@ import jax.numpy as jnp
 from fastfb_jax.linalg import tree
 from fastfb_jax.problems.form import Form
 
-import os
 # The thresholds of cuPDLPx (Lu, Peng and Yang, 2025).
 _SUFFICIENT_DECAY = 0.2
 _NECESSARY_DECAY = 0.8
 _LONGEST_EPOCH = 0.36
-
-_LARGEST_CHANGE = float(os.environ.get("CHANGE", 10))
-_W = float(os.environ.get("RW", 0.5))
 
 
 def restart_is_due(
@@ -26,11 +22,11 @@ def restart_is_due(
     return (error <= _SUFFICIENT_DECAY**2 * at_last_restart) | stalling | (epoch >= _LONGEST_EPOCH * steps)
 
 
-def revised_ratio(ratio: jax.Array, primal: jax.Array, dual: jax.Array, natural: jax.Array) -> jax.Array:
-    """Halfway, on a log scale, toward the ratio of dual to primal movement."""
-    change = jnp.clip((dual / (primal * ratio)) ** _W, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-    reach = 1e8 if ratio.dtype == jnp.float64 else 1e4
-    return jnp.where(jnp.isnan(change), ratio, jnp.clip(change * ratio, natural / reach, natural * reach))
+def revised_ratio(ratio: jax.Array, primal: jax.Array, dual: jax.Array, guesses: jax.Array, largest_change: float = 10) -> jax.Array:
+    """Halfway, on a log scale, toward the ratio of dual to primal movement, staying near the `guesses`."""
+    change = jnp.clip((dual / (primal * ratio)) ** 0.5, 1 / largest_change, largest_change)
+    reach = 1e6 if ratio.dtype == jnp.float64 else 1e3
+    return jnp.where(jnp.isnan(change), ratio, jnp.clip(change * ratio, guesses.min() / reach, guesses.max() * reach))
 
 
 class Curvature(NamedTuple):

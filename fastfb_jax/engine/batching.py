@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from fastfb_jax.base import meshes
 from fastfb_jax.base.struct import PyTree
 
 # With large shared matrices, a block of this many instances turns each product into a fast matrix product.
@@ -70,7 +71,7 @@ def _map(
         return call
 
     # One lane a device keeps a sharded batch in place: a loop over the sharded axis would gather it.
-    lanes = math.gcd(size, _device_count())
+    lanes = math.gcd(size, meshes.device_count(args))
 
     def on_cpu(own: list[Any]) -> PyTree:
         one = of_own_leaves(nestable if lanes == 1 and block == 1 else plain)
@@ -84,11 +85,6 @@ def _map(
     vectorised = jax.vmap(of_own_leaves(plain))
     results = lax.platform_dependent(own, cpu=on_cpu, default=vectorised) if size else vectorised(own)
     return results, jax.tree.map(lambda _: True, results)
-
-
-def _device_count() -> int:
-    mesh = jax.sharding.get_abstract_mesh()
-    return jax.device_count() // math.prod(mesh.shape[axis] for axis in mesh.manual_axes)
 
 
 def map_in_blocks(function: Callable[[PyTree], PyTree], batch: PyTree, block: int) -> PyTree:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from fastfb_jax.engine.residuals import Gauge, Residuals
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.reductions import tally
-from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.form import Form, Point
 
 
 class Proof(NamedTuple):
@@ -49,6 +49,11 @@ def prove_ray(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.Array) 
     size = jnp.maximum(residuals.dual_size, gauge.dual_floor)
     flat = (bending <= rounding / 25 * gauge.scaling.curvature * square) & (square > 0)
     return Proof(flat & (descent > size * (leak / accuracy + rounding * mass)), ray)
+
+
+def proves_something(form: Form, gauge: Gauge, residuals: Residuals, drift: Point) -> jax.Array:
+    infeasible = prove_infeasible(form, gauge, residuals, drift.dual).holds
+    return infeasible | (form.structure.quadratic and prove_ray(form, gauge, residuals, drift.x).holds)
 
 
 def normalised(direction: jax.Array) -> jax.Array:

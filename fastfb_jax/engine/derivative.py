@@ -53,6 +53,9 @@ def _system(form: Form, outcome: Outcome, smoothing: jax.Array | None) -> Optima
         return jnp.where(jnp.isfinite(leaf), leaf, 0) if tree.is_floating(leaf) else leaf
 
     form = form.replace(structure=jax.tree.map(finite, form.structure))
+    if loops.manual_axes():
+        # `_push` cannot mask what devices share, so the rest of the data must not spoil it either.
+        form = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf) if tree.is_floating(leaf) else leaf, form)
     return Optimality(form, point, defects, tau, sigma, usable, smoothing)
 
 
@@ -61,8 +64,12 @@ def _push(function: Callable[[Form], jax.Array], form: Form, tangents: Form, usa
     leaves, treedef = jax.tree.flatten(form)
     # Masking a shared matrix's tangent would copy it for every instance. `_system` protects those.
     matrices = len(jax.tree.leaves(form.structure))
+
+    def shared_by_devices(tangent: jax.Array) -> bool:
+        return not loops.varying_axes(usable) <= loops.varying_axes(tangent)
+
     moving = {
-        index: tangent if index < matrices else jnp.where(usable, tangent, 0)
+        index: tangent if index < matrices or shared_by_devices(tangent) else jnp.where(usable, tangent, 0)
         for index, tangent in enumerate(jax.tree.leaves(tangents))
         if not isinstance(tangent, SymbolicZero) and tree.is_floating(leaves[index])
     }

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.base import loops
 from fastfb_jax.base.struct import PyTree, Struct, static
-from fastfb_jax.engine import adaptation, certificates, newton
+from fastfb_jax.engine import adaptation, certificates, monitor, newton
 from fastfb_jax.engine.batching import instancewise
 from fastfb_jax.engine.polish import BOLD_STEPS, Polished, polish
 from fastfb_jax.engine.residuals import Gauge, Residuals
@@ -23,7 +23,7 @@ from fastfb_jax.splittings.base import Setup, Split, Splitting, Steps
 import os
 RUNNING = -1
 _CHUNK = int(os.environ.get("CHUNK", 25))
-_MOST_NEWTON_STEPS = 500
+_MOST_NEWTON_STEPS = 1000
 _MOST_RETREATS = 30
 _SHARE = float(os.environ.get("SHARE", 2))
 _UNIT = os.environ.get("UNIT", "ratio")
@@ -37,7 +37,6 @@ class Options(NamedTuple):
     restart: bool
     adapt: bool
     polish: bool
-    progress: Callable[[Any, Any], None] | None
 
 
 class Reading(NamedTuple):
@@ -78,6 +77,7 @@ class Loop(Struct):
     method: Method
     splitting: Splitting
     tol: jax.Array
+    progress: monitor.Monitor | None
     options: Options = static()
 
     def run(self, point: Point, steps: Steps, status: jax.Array) -> Progress:
@@ -109,8 +109,10 @@ class Loop(Struct):
         drift = tree.subtract(after.now.point, before.now.point)
         if self.options.polish and newton.can_factorise(self.form):
             after, drift = loop._polish(after, drift)
-        if self.options.progress is not None:
-            jax.debug.callback(self.options.progress, after.now.count, after.now.residuals.total)
+        if self.progress is not None:
+            # A vectorised batch also steps its finished instances, whose results are thrown away.
+            shown = tree.select(before.status == RUNNING, (after.now.count, after.now.residuals.total), (0, 0.0))
+            monitor.update(self.progress, *shown)
         residuals = after.now.residuals
         reached = jnp.where(after.seeking_feasibility, residuals.primal, residuals.total) <= self.tol
         finished = jnp.where(after.seeking_feasibility, Status.UNBOUNDED, Status.SOLVED).astype(jnp.int32)
@@ -149,6 +151,7 @@ class Loop(Struct):
     def _newton_price(self) -> int:
         """How many steps take as long as one Newton step. Factorising runs about five times as fast."""
         step = 2 * self.form.K.cost + newton.gradient_cost(self.form) + 4000
+        step += max((leaf.size for leaf in jax.tree.leaves(self.setup.extra)), default=0)
         return max(math.ceil(newton.factor_cost(self.form) / 5 / step), 20)
 
     def _polish(self, p: Progress, drift: Point) -> tuple[Progress, Point]:
@@ -213,7 +216,7 @@ class Loop(Struct):
 
     def _adapt_ratio(self, p: Progress) -> Progress:
         movement = self.splitting._movement(self.form, self.setup, tree.subtract(p.now.point, p.anchor.point))
-        ratio = adaptation.revised_ratio(p.steps.ratio, *movement, self.gauge.ratio)
+        ratio = adaptation.revised_ratio(p.steps.ratio, *movement, self.gauge.ratios)
         # A small change is not worth a new factorisation.
         worthwhile = jnp.abs(jnp.log(ratio / p.steps.ratio)) > (0 if p.factor is None else math.log(1.5))
         change = p.restart & worthwhile

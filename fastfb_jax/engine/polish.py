@@ -12,17 +12,16 @@ import jax.numpy as jnp
 
 from fastfb_jax.base import loops
 from fastfb_jax.base.struct import Struct
-from fastfb_jax.engine import newton
+from fastfb_jax.engine import adaptation, certificates, newton
 from fastfb_jax.engine.residuals import Gauge, Residuals
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.saddle import Weights, as_square, cholesky_solve, weigh
 from fastfb_jax.problems.form import Form, Point
 
-import os
-BOLD_STEPS = int(os.environ.get("BOLD", 4))
-_FIRST_GIVE = float(os.environ.get("GIVE", 1e-2))
-_SHRINK = float(os.environ.get("SHRINK", 0.2))
-_LEAST = float(os.environ.get("LEAST", 1e-8))
+BOLD_STEPS = 4
+_FIRST_GIVE = 1e-2
+_SHRINK = 0.2
+_LARGEST_RATIO_CHANGE = 4
 _BISECTIONS = 30
 _SHORTEST_STEP = 1e-12
 # Damped steps end after this many multiplier updates in a row that bring no better point.
@@ -39,7 +38,7 @@ class _Newton(NamedTuple):
     count: jax.Array
     x: jax.Array
     centre: Point  # of the proximal term, with the multipliers
-    give: jax.Array  # the inverse of the penalty, in units of the steps
+    give_and_ratio: jax.Array  # give is the inverse of the penalty, in units of the steps
     idle: jax.Array
     best: Polished
 
@@ -66,6 +65,21 @@ class _Lagrangian(Struct):
     def smooth_gradient(self, x: jax.Array) -> jax.Array:
         return self.form.gradient(x) + self.proximal * (x - self.centre.x)
 
+    def newton_target(self, x: jax.Array, give: jax.Array, fixed_part: jax.Array | None, floor: jax.Array) -> Point:
+        """Where a full step from `x` leads, if the penalty is 1/`give` times the envelopes' own."""
+        form, centre = self.form, self.centre
+        shadows = self.shadows(x, form.constraint(x))
+        (mu, dual), (slope_x, slope_u) = self.multipliers(shadows), self.slopes(shadows)
+        spring_x = newton.stiffness(slope_x, give, 0, 1 / self.tau)
+        spring_u = newton.stiffness(slope_u, give, floor, self.sigma)
+        weights = Weights(spring_x + (self.proximal if spring_x.ndim == 1 else as_square(self.proximal)), spring_u)
+        saddle = newton.saddle_at(form, x)
+        factor = saddle.factorise(weights, fixed_part if form.structure.quadratic else saddle.fixed_part())
+        gap_x, gap_u = (1 - give) * self.tau * (mu - centre.mu), (1 - give) * (dual - centre.dual) / self.sigma
+        slope = self.smooth_gradient(x) + mu + form.K.adjoint(dual) + weigh(spring_x, gap_x)
+        move, dual_move = saddle.solve(lambda v: cholesky_solve(factor, v), weights, -slope, -gap_u)
+        return Point(x + move, mu + weigh(spring_x, move + gap_x), form.constraint(x + move), dual + dual_move)
+
     def line_search(self, x: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The minimising length in (0, 1], and whether no entry changes its piece on the way there."""
         start, direction = self.shadows(x, self.form.constraint(x)), (step, self.form.K.apply(step))
@@ -87,56 +101,55 @@ class _Lagrangian(Struct):
         length = loops.repeat(bisect, jnp.array([_SHORTEST_STEP, 1], x.dtype), _BISECTIONS)[1]
         change = tree.subtract(self.slopes(along(jnp.ones_like(length))), self.slopes(start))
         settled = (tree.largest(*change) < 0.01) & ((length > 0.5) | self.form.structure.quadratic)
-        return length, settled | (length < 2 * _SHORTEST_STEP)
+        return length, settled
 
 
-def polish(form: Form, gauge: Gauge, start: Polished, ratio: jax.Array, budget: jax.Array, tol: Any) -> Polished:
+def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, budget: jax.Array, tol: Any) -> Polished:
     """Take up to `budget` Newton steps from a point, or fewer if one reaches `tol`."""
-    tau, sigma = gauge.scaling.steps(ratio)
-    least_give = _LEAST if form.dtype == jnp.float64 else 1e-3
+    # The system's condition number is 1/give². A line search needs a more accurate step than a guess does.
+    bold_give, least_give = (1e-8, 1e-6) if form.dtype == jnp.float64 else (1e-3, 3e-3)
     fixed_part = newton.saddle_at(form, start.point.x).fixed_part() if form.structure.quadratic else None
 
     def step(state: _Newton) -> _Newton:
-        bold, turning = state.count < BOLD_STEPS, state.count == BOLD_STEPS
-        centre = loops.choose(turning, state.best.point, state.centre)
-        x, give = jnp.where(turning, centre.x, state.x), jnp.where(turning, _FIRST_GIVE, state.give)
+        bold, (give, ratio) = state.count < BOLD_STEPS, state.give_and_ratio
+        tau, sigma = gauge.scaling.steps(ratio)
         # A bold step reads the active set at unit steps, where it does not depend on the huge penalty.
         reach = jnp.where(bold, 1, give)
-        lagrangian = _Lagrangian(form, centre, reach * tau, sigma / reach, give / tau)
-        shadows = lagrangian.shadows(x, form.constraint(x))
-        (mu, dual), (slope_x, slope_u) = lagrangian.multipliers(shadows), lagrangian.slopes(shadows)
-        spring_x = newton.stiffness(slope_x, give / reach, 0, 1 / lagrangian.tau)
-        spring_u = newton.stiffness(slope_u, give / reach, least_give**2 * reach, lagrangian.sigma)
-        proximal = lagrangian.proximal if spring_x.ndim == 1 else as_square(lagrangian.proximal)
-        weights = Weights(spring_x + proximal, spring_u)
-
-        saddle = newton.saddle_at(form, x)
-        factor = saddle.factorise(weights, fixed_part if form.structure.quadratic else saddle.fixed_part())
-        gap_x, gap_u = (reach - give) * tau * (mu - centre.mu), (reach - give) * (dual - centre.dual) / sigma
-        slope = lagrangian.smooth_gradient(x) + mu + form.K.adjoint(dual) + weigh(spring_x, gap_x)
-        move, dual_move = saddle.solve(lambda v: cholesky_solve(factor, v), weights, -slope, -gap_u)
-        target = Point(x + move, mu + weigh(spring_x, move + gap_x), form.constraint(x + move), dual + dual_move)
-
+        lagrangian = _Lagrangian(form, state.centre, reach * tau, sigma / reach, give / tau)
+        target = lagrangian.newton_target(state.x, give / reach, fixed_part, bold_give**2 * reach)
         point = form.certified(target, tau, sigma)
         residuals = gauge.measure(form, point)
-        full = jnp.ones((), x.dtype), jnp.asarray(True)
-        length, settled = loops.when(~bold, lambda _: lagrangian.line_search(x, move), full)
         better = residuals.total < state.best.residuals.total
-        best = Polished(
-            *loops.choose(better, (point, residuals), state.best[:2]),
-            loops.choose(settled & ~bold, tree.subtract(target, centre), state.best.drift),
+        best = loops.choose(better, Polished(point, residuals, state.best.drift), state.best)
+        state = state._replace(count=state.count + 1, idle=jnp.where(better, 0, state.idle), best=best)
+        return loops.cond(bold, lambda: leap(state, target), lambda: descend(state, lagrangian, target, residuals))
+
+    def leap(state: _Newton, target: Point) -> _Newton:
+        damped = state._replace(x=state.best.point.x, centre=state.best.point, give_and_ratio=jnp.array([_FIRST_GIVE, first_ratio]))
+        return loops.choose(state.count < BOLD_STEPS, state._replace(x=target.x, centre=target), damped)
+
+    def descend(state: _Newton, lagrangian: _Lagrangian, target: Point, residuals: Residuals) -> _Newton:
+        length, settled = lagrangian.line_search(state.x, target.x - state.x)
+        give, ratio = state.give_and_ratio
+        drift = tree.subtract(target, state.centre)
+        movement = gauge.scaling.lengths(drift.x, drift.dual, drift.mu)
+        revised = adaptation.revised_ratio(ratio, *movement, first_ratio, _LARGEST_RATIO_CHANGE)
+        updated = _Newton(
+            state.count,
+            target.x,
+            target,
+            jnp.stack([jnp.maximum(_SHRINK * give, least_give), revised]),
+            jnp.where(certificates.proves_something(form, gauge, residuals, drift), _PATIENCE, state.idle + 1),
+            state.best._replace(drift=drift),
         )
-        return _Newton(
-            state.count + 1,
-            jnp.where(settled, target.x, x + length * move),
-            loops.choose(settled, target, centre),
-            jnp.where(settled, jnp.maximum(_SHRINK * give, least_give), give),
-            jnp.where(better, 0, state.idle + settled),
-            best,
-        )
+        # No descent at all means that rounding spoiled the step, so the penalty is eased.
+        stuck = length < 2 * _SHORTEST_STEP
+        eased = jnp.stack([jnp.where(stuck, give / _SHRINK, give), ratio])
+        moved = jnp.where(stuck, state.x, state.x + length * (target.x - state.x))
+        return loops.choose(settled, updated, state._replace(x=moved, give_and_ratio=eased, idle=state.idle + stuck))
 
     def unfinished(state: _Newton) -> jax.Array:
         return (state.count < budget) & (state.best.residuals.total > tol) & (state.idle < _PATIENCE)
 
-    first = _Newton(jnp.int32(0), start.point.x, start.point, jnp.asarray(least_give, form.dtype), jnp.int32(0), start)
+    first = _Newton(jnp.int32(0), start.point.x, start.point, jnp.array([bold_give, first_ratio]), jnp.int32(0), start)
     return loops.while_loop(unfinished, step, first).best

@@ -13,6 +13,8 @@ from fastfb_jax.problems.scaling import Scaling
 
 # Data this much smaller than the problem's natural size are taken for rounding noise.
 _NEGLIGIBLE = 1e-6
+# One row with a huge bound must not excuse the violation of all the others.
+_ROW_COVER = 0.01
 
 
 def default_tol(dtype: Any) -> float:
@@ -67,6 +69,7 @@ class _Side(NamedTuple):
     product: jax.Array  # with the variable that it pairs with
     defect: jax.Array
     scaled_defect: jax.Array
+    entrywise: jax.Array
     terms: jax.Array
     scaled_terms: jax.Array
     extra: jax.Array
@@ -74,10 +77,12 @@ class _Side(NamedTuple):
     @classmethod
     def of(cls, defect: jax.Array, terms: jax.Array, scale: jax.Array, pair: jax.Array, extra: jax.Array) -> "_Side":
         sums = [(scale * defect) ** 2, pair * defect]
-        return cls(*tally(sums=sums, peaks=[defect, scale * defect, terms, scale * terms, extra]))
+        return cls(*tally(sums=sums, peaks=[defect, scale * defect, defect / (1 + terms), terms, scale * terms, extra]))
 
-    def relative(self, size: jax.Array, floor: jax.Array, slack: float) -> jax.Array:
-        in_users_units = jnp.fmin(self.defect / (1 + self.terms), self.scaled_defect / (slack * size))
+    def relative(self, size: jax.Array, floor: jax.Array, slack: float, cover: float) -> jax.Array:
+        """An entry is judged by its own terms, or by the share `cover` of the largest ones, or as rounding."""
+        in_users_units = jnp.minimum(self.entrywise, self.defect / (cover * (1 + self.terms)))
+        in_users_units = jnp.fmin(in_users_units, self.scaled_defect / (slack * size))
         return jnp.maximum(in_users_units, self.scaled_defect / (size + floor))
 
 
@@ -93,7 +98,11 @@ class Gauge(Struct):
     pull: jax.Array  # the scaled size of ∇h(0)
     primal_floor: jax.Array
     dual_floor: jax.Array
-    ratio: jax.Array  # a first guess of dual size over primal size
+    ratios: jax.Array  # guesses of dual size over primal size: from the curvature, and from the vectors
+
+    @property
+    def ratio(self) -> jax.Array:
+        return self.ratios[0]
 
     @classmethod
     def of(cls, form: Form, scaling: Scaling) -> "Gauge":
@@ -109,7 +118,7 @@ class Gauge(Struct):
         primal_floor = jnp.where(push > 0, jnp.maximum(push, _NEGLIGIBLE * natural), natural)
         dual_floor = first_positive(pull, scaling.curvature * primal_floor)
         guess = jnp.sqrt(first_positive(slope_square) / first_positive(inner_square + outer_square))
-        return cls(scaling, pull, primal_floor, dual_floor, first_positive(scaling.curvature, guess))
+        return cls(scaling, pull, primal_floor, dual_floor, jnp.stack([first_positive(scaling.curvature, guess), guess]))
 
     def measure(self, form: Form, point: Point) -> Residuals:
         column, row = jnp.sqrt(self.scaling.columns), jnp.sqrt(self.scaling.rows)
@@ -122,8 +131,8 @@ class Gauge(Struct):
         dual_size = jnp.maximum(dual.scaled_terms, self._cancelled(form, point.x))
         # At the default tolerance, this forgives ten roundings of the largest term.
         slack = 10 * jnp.finfo(form.dtype).eps / default_tol(form.dtype)
-        infeasibility = primal.relative(primal_size, self.primal_floor, slack)
-        total = jnp.maximum(infeasibility, dual.relative(dual_size, self.dual_floor, slack))
+        infeasibility = primal.relative(primal_size, self.primal_floor, slack, _ROW_COVER)
+        total = jnp.maximum(infeasibility, dual.relative(dual_size, self.dual_floor, slack, 1))
         if form.has_objective:
             # For a quadratic h the duality gap is the difference of these two products.
             gap = jnp.abs(dual.product) + jnp.abs(primal.product)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from fastfb_jax.base.struct import Struct
 from fastfb_jax.engine import batching
 from fastfb_jax.engine.loop import RUNNING, Loop, Options
+from fastfb_jax.engine.monitor import Monitor
 from fastfb_jax.engine.residuals import Gauge, first_positive
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.linalg import tree
@@ -48,6 +49,7 @@ class Instance(NamedTuple):
     method: Method
     tol: jax.Array
     fault: jax.Array
+    progress: Monitor | None
 
 
 class Outcome(NamedTuple):
@@ -101,9 +103,9 @@ def _iterate(options: Options, prepared: Prepared, shared: tuple[Structure, Spli
     gauge = Gauge.of(form, prepared.scaling)
     lipschitz = lipschitz_bounds(form, prepared.setup, start.x).upper
     if not structure.quadratic:
-        gauge = gauge.replace(ratio=first_positive(lipschitz, gauge.ratio))
+        gauge = gauge.replace(ratios=gauge.ratios.at[0].set(first_positive(lipschitz, gauge.ratio)))
     elif not options.scale:
-        gauge = gauge.replace(ratio=Gauge.of(form, prepared.setup.scaling).ratio)
+        gauge = gauge.replace(ratios=Gauge.of(form, prepared.setup.scaling).ratios)
     # An earlier solve may have ended on a ratio that only suited its own last steps.
     ratio = jnp.where(start.warm, first_positive(start.ratio, gauge.ratio), gauge.ratio)
 
@@ -112,7 +114,7 @@ def _iterate(options: Options, prepared: Prepared, shared: tuple[Structure, Spli
     point = form.certified(guess, *prepared.setup.scaling.steps(jnp.maximum(ratio, gauge.scaling.curvature)))
     refused = jnp.where(fault == Fault.EMPTY_DOMAIN, Status.INFEASIBLE, Status.INVALID_INPUT)
     status = jnp.where(fault == Fault.NONE, RUNNING, refused).astype(jnp.int32)
-    loop = Loop(form, gauge, prepared.setup, instance.method, prepared.splitting, instance.tol, options)
+    loop = Loop(form, gauge, prepared.setup, instance.method, prepared.splitting, instance.tol, instance.progress, options)
     end = loop.run(point, Steps(ratio, lipschitz), status)
 
     point = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v) & (fault == Fault.NONE), v, 0), end.now.point)

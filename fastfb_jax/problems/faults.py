@@ -42,7 +42,9 @@ def worst(*faults: jax.Array) -> jax.Array:
 
 def _holds_nan(*trees: PyTree) -> Any:
     """To catch infinities too, pass an array times zero."""
-    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(trees) if tree.is_floating(leaf)]
+    leaves = [leaf for leaf in jax.tree.leaves(trees) if tree.is_floating(leaf)]
+    # Joining a large array to the others would copy it, and gather it if it is sharded.
+    leaves = [jnp.ravel(leaf if jnp.size(leaf) <= 4096 else jnp.sum(jnp.abs(leaf))) for leaf in leaves]
     # One sum over everything compiles faster than a test of each array.
     entries = jnp.concatenate(leaves) if leaves else jnp.zeros(0)
     return jnp.isnan(tree.total(jnp.abs(entries)))

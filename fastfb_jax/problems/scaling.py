@@ -1,6 +1,6 @@
 """Equilibration. The data are never rewritten: the scales become the metric that a splitting works in."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,11 @@ class Scaling(NamedTuple):
     def steps(self, ratio: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Primal and dual steps, entry by entry, when the duals are `ratio` times as large as x."""
         return self.columns / ratio, self.rows * ratio
+
+    def lengths(self, x: jax.Array, dual: jax.Array, mu: Any = 0.0) -> tuple[jax.Array, jax.Array]:
+        """The scaled lengths of x, and of the multipliers λ and μ together."""
+        primal, on_x = tally(sums=[x**2 / self.columns, mu**2 * self.columns])
+        return jnp.sqrt(primal), jnp.sqrt(on_x + tree.total(dual**2 / self.rows))
 
 
 def hessian_diagonal(structure: Structure) -> jax.Array:

@@ -146,10 +146,7 @@ class Splitting(Struct):
 
     def _movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
         """The scaled primal and dual lengths of a change. Their quotient is the ratio to aim for."""
-        scaling = setup.scaling
-        return tree.root(jnp.sum(change.x**2 / scaling.columns)), tree.root(
-            jnp.sum(change.dual**2 / scaling.rows)
-        )
+        return setup.scaling.lengths(change.x, change.dual)
 
 
 def scaled_norm(structure: Structure, scaling: Scaling) -> Bounds:
