@@ -95,7 +95,7 @@ def translate(program: ConeProgram) -> tuple[QP | Composite, scipy.sparse.sparra
 def _cone_blocks(program: ConeProgram) -> list[tuple[Function, np.ndarray]]:
     """Each cone with its row numbers. Cones of one size are stacked, and so compiled once."""
     start = program.equalities + program.inequalities
-    stacks = defaultdict(list)
+    stacks: dict[tuple[type[Function], int], list[np.ndarray]] = defaultdict(list)
     for size in program.second_order:
         stacks[SecondOrderCone, size].append(start + np.arange(size)[None])
         start += size

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy.settings as keys
 import jax
@@ -46,8 +46,8 @@ class _Result(NamedTuple):
 
 class ConicInterface(CvxpySolver, ConicSolver):
     BOUNDED_VARIABLES = True
-    SUPPORTED_CONSTRAINTS: ClassVar[list[type]] = [Zero, NonNeg, SOC, PSD, ExpCone]
-    EXP_CONE_ORDER: ClassVar[list[int]] = [0, 1, 2]
+    SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC, PSD, ExpCone]  # noqa: RUF012
+    EXP_CONE_ORDER: Any = (0, 1, 2)
 
     # CVXPY keeps a problem's canonical form and warm start only while the solver compares equal.
     def __eq__(self, other: object) -> bool:
@@ -133,14 +133,7 @@ def _cone_program(data: Any) -> ConeProgram:
 
 def _cold(rows: int, columns: int) -> Solution:
     """A warm start that `solve` ignores, so that the first solve and the later ones share a compilation."""
-    x, dual, one = np.zeros(columns), np.zeros(rows), np.ones(())
-    return Solution(
-        x=x,
-        dual=dual,
-        objective=one,
-        residual=one,
-        iterations=np.int32(0),
-        status=np.int32(Status.DIVERGED),
-        certificate=Certificate(x, dual),
-        step_ratio=one,
-    )
+    x, dual = np.zeros(columns), np.zeros(rows)
+    scalars: dict[str, Any] = dict.fromkeys(("objective", "residual", "step_ratio"), np.ones(()))
+    scalars |= {"iterations": np.int32(0), "status": np.int32(Status.DIVERGED)}
+    return Solution(x=x, dual=dual, certificate=Certificate(x, dual), **scalars)
