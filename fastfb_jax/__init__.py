@@ -26,6 +26,7 @@ from fastfb_jax.interop.cvxpy import CvxpySolver
 from fastfb_jax.interop.files import read_problem
 from fastfb_jax.interop.optax import optax_fastfb
 from fastfb_jax.interop.plots import plot_convergence
+from fastfb_jax.interop.progress import progress_bar
 from fastfb_jax.methods.accelerated_proximal_point import AcceleratedProximalPoint
 from fastfb_jax.methods.attouch_cabot import AttouchCabot
 from fastfb_jax.methods.base import Method, State

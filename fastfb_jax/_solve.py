@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fastfb_jax.base import loops
+from fastfb_jax.base import loops, meshes
 from fastfb_jax.base.checks import as_count, as_positive, as_scalar, is_traced
 from fastfb_jax.base.closures import holds_opaque
 from fastfb_jax.base.struct import PyTree, Scalar
-from fastfb_jax.engine import binding, reporting, run
+from fastfb_jax.engine import binding, monitor, reporting, run
 from fastfb_jax.engine.certificates import normalised
 from fastfb_jax.engine.derivative import Backward, differentiable
 from fastfb_jax.engine.loop import Options
@@ -24,6 +24,7 @@ from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.methods.base import Method
 from fastfb_jax.methods.fast_fb import FastFB
+from fastfb_jax.methods.tseng import Tseng
 from fastfb_jax.problems import faults
 from fastfb_jax.problems.faults import Fault
 from fastfb_jax.problems.form import Form
@@ -33,7 +34,6 @@ from fastfb_jax.splittings.admm import ADMM, fits
 from fastfb_jax.splittings.base import Splitting
 from fastfb_jax.splittings.primal_dual import PrimalDual
 
-import os
 
 class _Request(NamedTuple):
     """The arguments of `solve` that may be traced."""
@@ -44,7 +44,8 @@ class _Request(NamedTuple):
     warm_start: Solution | None
     prepared: Prepared | None
     smoothing: Scalar | None
-    steps_admissible: Any
+    progress: monitor.Monitor | None
+    steps_admissible: Any = True
 
 
 def solve(
@@ -64,7 +65,7 @@ def solve(
     polish: bool = True,
     smoothing: Scalar | None = None,
     backward_steps: int | None = None,
-    progress: Callable[[Any, Any], None] | None = None,
+    progress: bool | monitor.Monitor | Callable[[Any, Any], None] | None = None,
 ) -> Solution:
     """Solve a problem. It works under `jit`, `vmap` and every kind of derivative.
 
@@ -89,7 +90,8 @@ def solve(
             and LP vertices pass a gradient.
         backward_steps: Differentiate only this many steps from the solution, with no linear solve.
             One step is the Jacobian-free gradient.
-        progress: Called on the host with the step count and the residual after each check; see `progress_bar`.
+        progress: `True` or a `progress_bar()` shows a bar. A function is called on the host with the step
+            count and the residual after each check.
 
     Raises:
         ValueError: For a wrong shape or parameter, or known data that hold NaN.
@@ -109,18 +111,13 @@ def solve(
         smoothing = as_scalar("smoothing", smoothing, lambda k: (k >= 0) & (k < np.inf), "non-negative and finite")
         if backward_steps is not None:
             raise ValueError("smoothing and backward_steps are different derivatives; choose one.")
-    if progress is not None and not callable(progress):
-        raise TypeError(f"progress must be a function such as progress_bar(), but is {progress!r}.")
     backward_steps = None if backward_steps is None else as_count("backward_steps", backward_steps)
     switches = (bool(switch) for switch in (scale, restart, adapt, polish))
-    options = Options(min(as_count("max_iter", max_iter), 2**30), *switches, progress)  # type: ignore[call-arg]
+    options = Options(min(as_count("max_iter", max_iter), 2**30), *switches)  # type: ignore[call-arg]
     x0 = as_start(x0)
-    like = None if warm_start is None else warm_start.x
-    admissible = binding.check_steps(problem, x0, method or FastFB(), splitting, like)
-    request = _Request(method, splitting, as_positive("tol", tol), warm_start, prepared, smoothing, admissible)
-    # A closure hides its arrays from `jit`, so such a problem is staged before it goes in.
-    source = standardise(problem, x0, like) if holds_opaque(problem) else (problem, x0)
-    solution, notes = _solve(*source, request, options, backward_steps, bool(throw))
+    watcher = monitor.as_monitor(progress)
+    request = _Request(method, splitting, as_positive("tol", tol), warm_start, prepared, smoothing, watcher)
+    solution, notes = meshes.automatic(_stage)(problem, x0, request, options, backward_steps, bool(throw))
     if is_traced(notes):
         if throw:
             reporting.raise_if_failed(notes[0], notes[1])
@@ -131,6 +128,17 @@ def solve(
     if status != Status.SOLVED:
         reporting.report(problem, x0, solution, Fault(fault), tol, throw)
     return solution
+
+
+def _stage(
+    problem: Problem, x0: PyTree, request: _Request, options: Options, backward_steps: int | None, throw: bool
+) -> tuple[Solution, jax.Array]:
+    like = None if request.warm_start is None else request.warm_start.x
+    admissible = binding.check_steps(problem, x0, request.method or FastFB(), request.splitting, like)
+    request = request._replace(steps_admissible=admissible)
+    # A closure hides its arrays from `jit`, so such a problem is staged before it goes in.
+    source = standardise(problem, x0, like) if holds_opaque(problem) else (problem, x0)
+    return loops.varying_only_as((source, request), _solve(*source, request, options, backward_steps, throw))
 
 
 def _check_carried(warm_start: Any, prepared: Any, splitting: Splitting | None) -> None:
@@ -161,8 +169,9 @@ def _solve(
     frozen, x, tol, smoothing, warm_start = lax.stop_gradient((form, x, tol, smoothing, warm_start))
     admissible = jnp.logical_and(method._admissible(), request.steps_admissible) & (tol > 0)
     fault = faults.worst(faults.vector_fault(frozen, x), faults.fault_if(~admissible, Fault.BAD_PARAMETER))
-    instance = Instance(frozen, _start(frozen, x, warm_start), method, tol, fault)
+    instance = Instance(frozen, _start(frozen, x, warm_start), method, tol, fault, request.progress)
     outcome = run.run(*loops.varying(lax.stop_gradient((instance, splitting, prepared))), options)
+    monitor.close(request.progress, outcome.iterations, outcome.residual)
     x, dual, objective = differentiable(form, outcome, Backward(tol, smoothing, backward_steps, throw))
 
     variable, image = form.f.layout.unflatten, form.g.layout.unflatten
@@ -185,11 +194,11 @@ def _choose_splitting(form: Form, method: Method | None, splitting: Splitting | 
 
 def _default_method(form: Form, splitting: Splitting) -> Method:
     if not splitting._cocoercive(form):
-        from fastfb_jax import Tseng
         return Tseng()
     if splitting._fixed:
         return FastFB()
-    return FastFB(float(os.environ.get("ALPHAF", 30)) if splitting._has_forward(form) else float(os.environ.get("ALPHA", 3)))
+    # Momentum pays early on a resolvent alone, most of all on LPs, and late where there is a forward step.
+    return FastFB(30.0 if splitting._has_forward(form) else 4.0)
 
 
 def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:
@@ -225,7 +234,12 @@ def prepare(problem: Problem, x0: PyTree | None = None, *, splitting: Splitting 
     binding.check_choices(None, splitting)
     x0 = as_start(x0)
     faults.raise_on_bad_values(problem, x0)
-    return _prepare(lax.stop_gradient(standardise(problem, x0)[0]), splitting)
+
+    def staged(problem: Problem, x0: PyTree, splitting: Splitting | None) -> Prepared:
+        source = lax.stop_gradient(standardise(problem, x0)[0]), splitting
+        return loops.varying_only_as(source, _prepare(*loops.varying(source)))
+
+    return meshes.automatic(staged)(problem, x0, splitting)
 
 
 @jax.jit

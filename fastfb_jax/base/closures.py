@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from fastfb_jax.base import loops
 from fastfb_jax.base.struct import PyTree, Struct, static
 
 
@@ -62,7 +63,7 @@ def holds_opaque(tree: PyTree) -> bool:
     return any(isinstance(node, Opaque) for node in nodes)
 
 
-class Traced(Struct):
+class Traced(loops.Typed):
     """A function staged at fixed argument shapes. Everything it closed over is a leaf.
 
     Two that compute alike have equal structure, so a fresh lambda does not compile afresh.
@@ -74,7 +75,9 @@ class Traced(Struct):
     def __init__(self, function: Callable[..., Any], *examples: PyTree) -> None:
         # The lambda defeats JAX's trace cache, which would miss a change in a closed-over value.
         with jax.default_matmul_precision("highest"):
-            closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+            closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(
+                *_typed(examples)
+            )
         treedef = jax.tree.structure(result)
         self.constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
         jaxpr, literals = _hoist_literals(closed.jaxpr)
@@ -83,7 +86,20 @@ class Traced(Struct):
 
     def __call__(self, *args: PyTree) -> PyTree:
         jaxpr, treedef = self.program.value
-        return treedef.unflatten(jax.core.eval_jaxpr(jaxpr, [], *self.constants, *jax.tree.leaves(args)))
+        values = [*self.constants, *jax.tree.leaves(args)]
+        values = [loops.varying_as(value, var.aval) for value, var in zip(values, jaxpr.invars, strict=True)]
+        return treedef.unflatten(jax.core.eval_jaxpr(jaxpr, [], *values))
+
+
+def _typed(examples: PyTree) -> PyTree:
+    """Under `shard_map`, the arguments will differ between devices."""
+    if not loops.manual_axes():
+        return examples
+
+    def example(leaf: Any) -> Any:
+        return jax.numpy.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+
+    return loops.varying(jax.tree.map(example, examples))
 
 
 def _hoist_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:

@@ -7,14 +7,37 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from fastfb_jax.base.struct import PyTree
+from fastfb_jax.base.struct import PyTree, Struct
 
 Carry = TypeVar("Carry")
 
 
-def _varying_axes(leaf: Any) -> frozenset[Any]:
-    aval = jax.typeof(leaf)
+class Typed(Struct):
+    """A node that holds a program staged for the exact types of its leaves, so `varying` leaves it alone."""
+
+
+def manual_axes() -> tuple[Any, ...]:
+    """The axes of an enclosing `shard_map`."""
+    return jax.sharding.get_abstract_mesh().manual_axes
+
+
+def varying_axes(tree: PyTree) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which some leaf differs between devices."""
+    return frozenset().union(*(_axes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
+
+
+def _axes_of(aval: Any) -> frozenset[Any]:
     return aval.mat.varying if hasattr(aval, "mat") else aval.vma
+
+
+def _mark(leaf: Any, axes: Any) -> Any:
+    missing = tuple(axis for axis in manual_axes() if axis in axes and axis not in varying_axes(leaf))
+    return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+
+def varying_as(leaf: Any, aval: Any) -> Any:
+    """Mark a leaf as differing between devices wherever a type does."""
+    return _mark(leaf, _axes_of(aval))
 
 
 def varying(tree: Carry) -> Carry:
@@ -22,13 +45,25 @@ def varying(tree: Carry) -> Carry:
 
     A loop that starts from a constant and adds per-device data is otherwise a type error.
     """
-    axes = jax.sharding.get_abstract_mesh().manual_axes
+    axes = manual_axes()
 
-    def mark(leaf: Any) -> Any:
-        missing = tuple(axis for axis in axes if axis not in _varying_axes(leaf))
-        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+    def mark(node: Any) -> Any:
+        return node if isinstance(node, Typed) else _mark(node, axes)
 
-    return jax.tree.map(mark, tree) if axes else tree
+    return jax.tree.map(mark, tree, is_leaf=lambda node: isinstance(node, Typed)) if axes else tree
+
+
+def varying_only_as(inputs: PyTree, result: Carry) -> Carry:
+    """Undo `varying` along the axes where no input differs, so that `out_specs` may leave those out."""
+    if not manual_axes():
+        return result
+    needed = varying_axes(inputs)
+
+    def unmark(leaf: Any) -> Any:
+        spare = tuple(axis for axis in manual_axes() if axis in varying_axes(leaf) - needed)
+        return lax.psum(jnp.where(lax.axis_index(spare) == 0, leaf, 0), spare) if spare else leaf
+
+    return jax.tree.map(unmark, result)
 
 
 def while_loop(proceed: Callable[[Carry], Any], body: Callable[[Carry], Carry], start: Carry) -> Carry:
@@ -57,14 +92,20 @@ def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carr
 
 
 def cond(condition: Any, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
-    return lax.cond(condition, lambda: varying(if_true()), lambda: varying(if_false()))
+    if not manual_axes():
+        return lax.cond(condition, if_true, if_false)
+    # Under `vmap`, `lax.cond` marks all that a branch reads as varying, which the staged branch then rejects.
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_true))
+    return when(jnp.logical_not(condition), lambda _: if_false(), when(condition, lambda _: if_true(), blank))
 
 
 def choose(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
     """Select between two large pytrees by copying, where `jnp.where` would compile a kernel for each leaf."""
     (new, treedef), old = jax.tree.flatten(if_true), jax.tree.leaves(if_false)
     differing = [index for index, leaf in enumerate(old) if leaf is not new[index]]
-    chosen = when(condition, lambda _: [new[index] for index in differing], [old[index] for index in differing])
+    chosen = when(
+        condition, lambda _: [new[index] for index in differing], [old[index] for index in differing]
+    )
     for index, leaf in zip(differing, chosen, strict=True):
         old[index] = leaf
     return treedef.unflatten(old)

@@ -1,5 +1,7 @@
 """Immutable classes that are pytrees."""
 
+import ast
+import contextlib
 import dataclasses
 from typing import Any, Self, TypeAlias, dataclass_transform
 
@@ -12,6 +14,15 @@ Scalar: TypeAlias = float | jax.Array
 def static(**kwargs: Any) -> Any:
     """Declare a field that is part of the tree's structure, not one of its leaves."""
     return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+def _serialise(structure: tuple[Any, ...]) -> bytes:
+    with contextlib.suppress(ValueError, SyntaxError):
+        if ast.literal_eval(repr(structure)) == structure:
+            return repr(structure).encode()
+    raise ValueError(
+        "A Python function cannot be serialised. Build the problem inside the exported function."
+    )
 
 
 @dataclass_transform(field_specifiers=(static, dataclasses.field))
@@ -43,6 +54,14 @@ class Struct:
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        # So that an exported function may take problems and return solutions. A reloaded class keeps the old entry.
+        with contextlib.suppress(ValueError):
+            jax.export.register_pytree_node_serialization(
+                cls,
+                serialized_name=f"{cls.__module__}.{cls.__qualname__}",
+                serialize_auxdata=_serialise,
+                deserialize_auxdata=lambda data: ast.literal_eval(data.decode()),
+            )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):

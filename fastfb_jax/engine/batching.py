@@ -56,7 +56,12 @@ def with_shared_work(
 
 
 def _map(
-    plain: Callable[..., PyTree], nestable: Callable[..., PyTree], size: int, batched: PyTree, args: PyTree, block: int
+    plain: Callable[..., PyTree],
+    nestable: Callable[..., PyTree],
+    size: int,
+    batched: PyTree,
+    args: PyTree,
+    block: int,
 ) -> tuple[PyTree, PyTree]:
     """Map over the batched leaves. `nestable` is `plain` with a batching rule for an enclosing `vmap`."""
     leaves, treedef = jax.tree.flatten(args)

@@ -20,13 +20,10 @@ from fastfb_jax.methods.base import Method, State
 from fastfb_jax.problems.form import Form, Point
 from fastfb_jax.splittings.base import Setup, Split, Splitting, Steps
 
-import os
 RUNNING = -1
-_CHUNK = int(os.environ.get("CHUNK", 25))
+_CHUNK = 25
 _MOST_NEWTON_STEPS = 1000
 _MOST_RETREATS = 30
-_SHARE = float(os.environ.get("SHARE", 2))
-_UNIT = os.environ.get("UNIT", "ratio")
 
 
 class Options(NamedTuple):
@@ -79,6 +76,7 @@ class Loop(Struct):
     tol: jax.Array
     progress: monitor.Monitor | None
     options: Options = static()
+    in_blocks: bool = static()  # whether a batch shares the products of each step
 
     def run(self, point: Point, steps: Steps, status: jax.Array) -> Progress:
         form, zero, yes = self.form, jnp.int32(0), jnp.asarray(True)
@@ -93,7 +91,7 @@ class Loop(Struct):
             factor=factor,
             restart=yes,
             refactor=yes,
-            next_polish=jnp.int32(min(self._newton_price(), 2**30)),
+            next_polish=jnp.int32(min(_first_attempt(self._newton_price()), 2**30)),
             record=(reading.residuals.total, zero),
             retreats=zero,
             steepest=operators.probe(len(point.x), form.dtype),
@@ -116,9 +114,8 @@ class Loop(Struct):
         residuals = after.now.residuals
         reached = jnp.where(after.seeking_feasibility, residuals.primal, residuals.total) <= self.tol
         finished = jnp.where(after.seeking_feasibility, Status.UNBOUNDED, Status.SOLVED).astype(jnp.int32)
-        return loops.cond(
-            reached, lambda: after._replace(status=finished), lambda: loop._steer(start, before, after, drift)
-        )
+        after = after._replace(status=jnp.where(reached, finished, after.status))
+        return loops.when(~reached, lambda after: loop._steer(start, before, after, drift), after)
 
     def _split(self, steps: Steps, factor: PyTree, near: Point) -> Split:
         return self.splitting._bind(self.form, self.setup, steps, self.method.step_limit(), factor, near)
@@ -149,22 +146,22 @@ class Loop(Struct):
         return p._replace(now=now, state=state, factor=factor, restart=no, refactor=no)
 
     def _newton_price(self) -> int:
-        """How many steps take as long as one Newton step. Factorising runs about five times as fast."""
+        """How many steps take as long as one Newton step."""
         step = 2 * self.form.K.cost + newton.gradient_cost(self.form) + 4000
         step += max((leaf.size for leaf in jax.tree.leaves(self.setup.extra)), default=0)
-        return max(math.ceil(newton.factor_cost(self.form) / 5 / step), 20)
+        # A matrix product multiplies about three times as fast as a product with one vector.
+        price = newton.factor_cost(self.form) / step
+        return max(math.ceil(price if self.in_blocks else price / 3), 20)
 
     def _polish(self, p: Progress, drift: Point) -> tuple[Progress, Point]:
         """Attempts come at doubling intervals, and take about as long as the steps before them."""
         now = p.now
         due = (now.count >= p.next_polish) & (p.status == RUNNING) & jnp.isfinite(now.residuals.total)
-        budget = jnp.clip((_SHARE * now.count / self._newton_price()).astype(jnp.int32), BOLD_STEPS, _MOST_NEWTON_STEPS)
+        budget = jnp.clip((2 * (now.count // self._newton_price())), BOLD_STEPS, _MOST_NEWTON_STEPS)
         # A handful of damped steps would not reach the first multiplier update.
         budget = jnp.where(due, jnp.where(budget < 4 * BOLD_STEPS, BOLD_STEPS, budget), 0)
         start = Polished(now.point, now.residuals, drift)
         ratio = p.steps.ratio if self.form.structure.quadratic else self.gauge.balance(now.residuals)
-        if _UNIT == "balance":
-            ratio = self.gauge.balance(now.residuals)
         found = instancewise(_polish_if_needed)(self.form, self.gauge, start, ratio, budget, self.tol)
         # Momentum is given up only for a clearly better point.
         keep = found.residuals.total <= jnp.maximum(now.residuals.total / 10, self.tol)
@@ -249,6 +246,11 @@ class Loop(Struct):
 def _polish_if_needed(form: Form, gauge: Gauge, start: Polished, ratio: Any, budget: Any, tol: Any) -> Polished:
     needed = (budget > 0) & (start.residuals.total > tol)
     return loops.when(needed, lambda _: polish(form, gauge, start, ratio, budget, tol), start)
+
+
+def _first_attempt(price: int) -> int:
+    """Bold steps need a good guess, so where they cost more than a chunk they wait twice as long."""
+    return price if price <= _CHUNK else 2 * price
 
 
 def _zeros(make: Callable[[], PyTree]) -> PyTree:

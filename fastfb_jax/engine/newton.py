@@ -9,7 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fastfb_jax.base import meshes
 from fastfb_jax.base.loops import varying
+from fastfb_jax.engine.batching import map_in_blocks
 from fastfb_jax.linalg.operators import Dense, empty
 from fastfb_jax.linalg.saddle import Saddle
 from fastfb_jax.problems.form import Form
@@ -35,7 +37,10 @@ def saddle_at(form: Form, x: jax.Array) -> Saddle:
     """The system's matrices, with the Hessian of h at `x`."""
     if form.structure.quadratic:
         return form.structure.saddle(is_diagonal(form))
-    hessian = jax.vmap(lambda v: form.hessian_product(x, v))(varying(jnp.eye(len(x), dtype=x.dtype)))
+    product, identity = (lambda v: form.hessian_product(x, v)), varying(jnp.eye(len(x), dtype=x.dtype))
+    # All columns at once would need as much memory on each device as the whole of a sharded data matrix.
+    block = -(-len(x) // meshes.device_count(form))
+    hessian = jax.vmap(product)(identity) if block == len(x) else map_in_blocks(product, identity, block)
     return Saddle(Dense(hessian), empty(len(x), x.dtype), form.K, False)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base.struct import Struct
+from fastfb_jax.base.struct import Struct, static
 from fastfb_jax.engine import batching
 from fastfb_jax.engine.loop import RUNNING, Loop, Options
 from fastfb_jax.engine.monitor import Monitor
@@ -32,6 +32,7 @@ class Prepared(Struct):
     scaling: Scaling  # for judging residuals, even where the steps are not scaled
     pattern: tuple[jax.Array, jax.Array, jax.Array]
     fault: jax.Array
+    reused: bool = static()
 
 
 class Start(NamedTuple):
@@ -74,14 +75,13 @@ def prepare(structure: Structure, splitting: Splitting, scale: bool, reused: boo
     scaling = jax.tree.map(lambda v: jnp.where(fault == Fault.NONE, v, 1), equilibrate(structure))
     metric = scaling if scale and not splitting._fixed else unit_scaling(structure)
     pattern = structure.free, structure.pinned, structure.loose
-    return Prepared(splitting, splitting._setup(structure, metric, reused), scaling, pattern, fault)
+    return Prepared(splitting, splitting._setup(structure, metric, reused), scaling, pattern, fault, reused)
 
 
 def run(instance: Instance, splitting: Splitting, prepared: Prepared | None, options: Options) -> Outcome:
     structure = instance.form.structure
     instance = instance._replace(form=instance.form.replace(structure=None))
-    maps = (structure.K, structure.B, structure.P)
-    block = batching.BLOCK if sum(m.stored for m in maps if m is not None) >= _LARGE_MATRICES else 1
+    block = batching.BLOCK if _is_large(structure) else 1
     # Bounds that vary over a batch must not make the factorisation vary with them.
     free, pinned, loose = (
         batching.across_batch(jnp.all, mask) for mask in (structure.free, structure.pinned, structure.loose)
@@ -93,6 +93,11 @@ def run(instance: Instance, splitting: Splitting, prepared: Prepared | None, opt
     return batching.with_shared_work(
         lambda shared, reused: prepare(*shared, options.scale, reused), iterate, block
     )((structure, splitting), instance)
+
+
+def _is_large(structure: Structure) -> bool:
+    maps = (structure.K, structure.B, structure.P)
+    return sum(m.stored for m in maps if m is not None) >= _LARGE_MATRICES
 
 
 def _iterate(options: Options, prepared: Prepared, shared: tuple[Structure, Splitting], instance: Instance) -> Outcome:
@@ -114,7 +119,8 @@ def _iterate(options: Options, prepared: Prepared, shared: tuple[Structure, Spli
     point = form.certified(guess, *prepared.setup.scaling.steps(jnp.maximum(ratio, gauge.scaling.curvature)))
     refused = jnp.where(fault == Fault.EMPTY_DOMAIN, Status.INFEASIBLE, Status.INVALID_INPUT)
     status = jnp.where(fault == Fault.NONE, RUNNING, refused).astype(jnp.int32)
-    loop = Loop(form, gauge, prepared.setup, instance.method, prepared.splitting, instance.tol, instance.progress, options)
+    in_blocks = prepared.reused and _is_large(structure)
+    loop = Loop(form, gauge, prepared.setup, instance.method, prepared.splitting, instance.tol, instance.progress, options, in_blocks)
     end = loop.run(point, Steps(ratio, lipschitz), status)
 
     point = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v) & (fault == Fault.NONE), v, 0), end.now.point)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from fastfb_jax.base import loops, meshes
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import Struct, static
@@ -93,6 +94,8 @@ class Dense(Operator):
         return Dense(self.matrix**2)
 
     def diagonal(self) -> jax.Array:
+        if may_be_sharded(self):
+            return jnp.sum(jnp.where(jnp.eye(len(self.matrix), dtype=bool), self.matrix, 0), axis=1)
         return self.matrix.ravel()[:: len(self.matrix) + 1]
 
 
@@ -270,6 +273,39 @@ def empty(columns: int, dtype: Any) -> Operator:
 
 # Below this many entries, the overhead of a product exceeds its arithmetic.
 _TINY = 2**14
+
+
+def may_be_sharded(matrix: Operator) -> bool:
+    return matrix.stored > _TINY and meshes.device_count(matrix) > 1
+
+
+def sharded_gram(matrix: Operator, weights: jax.Array, axis: int) -> jax.Array:
+    """Mᵀ·diag(w)·M for axis 0 and M·diag(w)·Mᵀ for axis 1, summed over strided pieces of M.
+
+    Whichever way M is sharded, a device gathers no more than one piece at a time.
+    """
+    blocks = matrix.blocks if isinstance(matrix, Blocks) else (matrix,)
+    if isinstance(matrix, Blocks) and matrix.axis == axis:
+        parts = jnp.split(weights, list(itertools.accumulate(block.shape[axis] for block in blocks[:-1])))
+        return functools.reduce(operator.add, map(sharded_gram, blocks, parts, itertools.repeat(axis)))
+    devices = meshes.device_count(matrix)
+    count = min(devices, 16)
+    # If the summed axis is the sharded one, each piece should lie evenly on the devices.
+    multiple = count * devices if len(weights) >= count * devices else count
+
+    def cut(array: jax.Array) -> jax.Array:
+        array = jnp.pad(array, ((0, -len(array) % multiple), (0, 0)))
+        return array.reshape(-1, count, array.shape[1])
+
+    scales, pieces = cut(weights[:, None]), [cut(b.dense().T if axis else b.dense()) for b in blocks]
+
+    def add(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        index, gram = carry
+        piece = jnp.concatenate([array[:, index] for array in pieces], axis=1)
+        return index + 1, gram + dot((scales[:, index] * piece).T, piece)
+
+    order = matrix.shape[1 - axis]
+    return loops.repeat(add, (jnp.int32(0), jnp.zeros((order, order), weights.dtype)), count)[1]
 
 
 def compact(matrix: Operator) -> Operator:

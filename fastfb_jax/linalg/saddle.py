@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from fastfb_jax.base import loops
 from fastfb_jax.base.struct import Struct, static
 from fastfb_jax.linalg import operators
-from fastfb_jax.linalg.operators import Operator, dot
+from fastfb_jax.linalg.operators import Operator, dot, may_be_sharded, sharded_gram
 
 Solver = Callable[[jax.Array], jax.Array]
 
@@ -29,6 +30,9 @@ class Weights(NamedTuple):
 
     x: jax.Array
     y: jax.Array
+
+
+Factoriser = Callable[[Weights], jax.Array]
 
 
 def weigh(weight: jax.Array, v: jax.Array) -> jax.Array:
@@ -101,14 +105,20 @@ class Saddle(Struct):
         B = self.B.dense()
         if self.wide:
             return as_square(jnp.pad(jnp.ones(len(B), B.dtype), (self.K.shape[0], 0)))
-        return dot(B.T, B) if self.P is None else dot(B.T, B) + self.P.dense()
+        gram = sharded_gram(self.B, jnp.ones(len(B), B.dtype), 0) if may_be_sharded(self.B) else dot(B.T, B)
+        return gram if self.P is None else gram + self.P.dense()
 
     def weighted_part(self, weights: Weights) -> jax.Array:
         """The rest of the reduced matrix. Scaling both weights by ρ scales it by ρ, or 1/ρ if wide."""
         if self.wide:
-            rows = operators.join([self.K, self.B]).dense()
-            gram = dot(rows / weights.x[None, :], rows.T)
-            return gram + as_square(jnp.pad(1 / weights.y, (0, self.B.shape[0])))
+            joined = operators.join([self.K, self.B])
+            if may_be_sharded(joined):
+                gram = sharded_gram(joined, 1 / weights.x, 1)
+            else:
+                rows = joined.dense()
+                return dot(rows / weights.x[None, :], rows.T) + self._row_weights(weights)
+        if weights.y.ndim == 1 and may_be_sharded(self.K):
+            return sharded_gram(self.K, weights.y, 0) + as_square(weights.x)
         K = self.K.dense()
         weighted = K.T * weights.y[None, :] if weights.y.ndim == 1 else dot(K.T, weights.y)
         return dot(weighted, K) + as_square(weights.x)
@@ -117,8 +127,34 @@ class Saddle(Struct):
         weighted = self.weighted_part(weights)
         return cholesky(weighted if fixed_part is None else weighted + fixed_part)
 
-    def solve(
-        self, reduced: Solver, weights: Weights, r: jax.Array, s: jax.Array
+    def factoriser(self, unit: jax.Array) -> Factoriser:
+        """`factorise`, for many weights whose largest Wₓ entries are all one multiple of 1/`unit`.
+
+        In a wide system those are the variables that a bound or a kink holds. Their share of the reduced
+        matrix is computed once, and the few others are gathered.
+        """
+        fixed_part, capacity = self.fixed_part(), 3 * self.order // 2
+        if not self.wide or self.K.shape[1] < 2 * capacity:
+            return lambda weights: self.factorise(weights, fixed_part)
+        columns = operators.join([self.K, self.B]).dense().T
+        held_part = dot(columns.T * unit[None, :], columns)
+
+        def factorise(weights: Weights) -> jax.Array:
+            held = jnp.min(1 / (weights.x * unit))
+            excess = 1 / weights.x - held * unit
+            moving = excess > 1e-3 * held * unit
+            (chosen,) = jnp.nonzero(moving, size=capacity, fill_value=len(unit))
+            few, shares = (array.at[chosen].get(mode="fill", fill_value=0) for array in (columns, excess))
+            gram = held * held_part + dot(few.T * shares[None, :], few) + self._row_weights(weights)
+            weighted = loops.when(jnp.sum(moving) > capacity, lambda _: self.weighted_part(weights), gram)
+            return cholesky(weighted if fixed_part is None else weighted + fixed_part)
+
+        return factorise
+
+    def _row_weights(self, weights: Weights) -> jax.Array:
+        return as_square(jnp.pad(1 / weights.y, (0, self.B.shape[0])))
+
+    def solve(self, reduced: Solver, weights: Weights, r: jax.Array, s: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Return (x, y), given a solver of the reduced system."""
         if self.wide:

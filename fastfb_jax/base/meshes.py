@@ -1,0 +1,56 @@
+"""What a device mesh changes. Without one, nothing here adds an operation."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+
+from fastfb_jax.base.struct import PyTree
+
+
+def _mesh_of(tree: PyTree) -> AbstractMesh:
+    """The mesh in force, or else the one that some leaf was placed on. It may be empty."""
+    current = jax.sharding.get_abstract_mesh()
+    placed = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return next((mesh for mesh in placed if not mesh.empty), current) if current.empty else current
+
+
+def device_count(tree: PyTree) -> int:
+    """Over how many devices the compiler may spread these arrays."""
+    mesh = _mesh_of(tree)
+    # Shardings that are given to `jit` alone do not always show in the types.
+    if mesh.empty:
+        return jax.device_count()
+    return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
+
+
+def automatic(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`function`, with the compiler choosing the shardings along explicit axes.
+
+    One instance's results are replicated. The batch axis of an enclosing `vmap` keeps its sharding.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: PyTree) -> PyTree:
+        mesh = _mesh_of(args)
+        if not mesh.explicit_axes:
+            return function(*args)
+        relaxed = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+        with jax.sharding.use_abstract_mesh(relaxed):
+            result = function(*_moved(args, relaxed))
+        with jax.sharding.use_abstract_mesh(mesh):
+            return _moved(result, mesh)
+
+    return wrapped
+
+
+def _moved(tree: PyTree, mesh: AbstractMesh) -> PyTree:
+    def move(leaf: Any) -> Any:
+        return (
+            jax.reshard(leaf, NamedSharding(mesh, PartitionSpec())) if isinstance(leaf, jax.Array) else leaf
+        )
+
+    return jax.tree.map(move, tree)
