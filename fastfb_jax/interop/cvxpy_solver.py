@@ -15,6 +15,7 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 
 from fastfb_jax._solve import solve
 from fastfb_jax.engine.reporting import SolverWarning
+from fastfb_jax.engine.residuals import default_tol
 from fastfb_jax.engine.solution import Certificate, Solution, Status
 from fastfb_jax.interop.cvxpy import CvxpySolver
 from fastfb_jax.interop.cvxpy_problem import ConeProgram, translate
@@ -75,6 +76,8 @@ class ConicInterface(CvxpySolver, ConicSolver):
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> _Result:
         options = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
+        # Stated, so that a later solve with its own tolerance needs no compilation.
+        options.setdefault("tol", float(default_tol(np.dtype(np.float64))))
         cache = {} if solver_cache is None else solver_cache
         program = _cone_program(data)
         start = cache.get(self.name()) if warm_start else None

@@ -133,7 +133,7 @@ def test_precision_options_and_warm_start(caplog, capsys):
         assert cold.solver_name == "FASTFB" and cold.solve_time > 0 and cold.extra_stats.residual <= 1e-11
 
         with jax.log_compiles():
-            problem.solve(solver=fb.CvxpySolver(), tol=1e-10, polish=False, verbose=True)
+            problem.solve(solver=fb.CvxpySolver(), polish=False, verbose=True)
             assert problem.solver_stats.num_iters < cold.num_iters
             problem.solve(solver=fb.CvxpySolver(), tol=1e-11, polish=False, warm_start=False)
             assert problem.solver_stats.num_iters == cold.num_iters
