@@ -8,9 +8,11 @@ import jax
 from fastfb_jax.base import loops
 from fastfb_jax.base.checks import as_count
 from fastfb_jax.base.closures import Traced
-from fastfb_jax.base.struct import PyTree, Struct
+from fastfb_jax.base.struct import PyTree, Scalar, Struct
 from fastfb_jax.engine import binding
+from fastfb_jax.engine.energies import Observer, Reference, as_reference
 from fastfb_jax.engine.records import Snapshot, standard_records
+from fastfb_jax.engine.solution import Solution
 from fastfb_jax.methods.base import Method, State
 from fastfb_jax.problems.faults import raise_on_bad_values
 from fastfb_jax.problems.standardise import as_start, check_problem, standardise
@@ -72,6 +74,9 @@ def trace(
     num_steps: int,
     every: int = 1,
     record: Callable[[Snapshot], Mapping[str, PyTree]] | None = None,
+    solution: Solution | tuple[PyTree, PyTree] | None = None,
+    eta: Scalar | None = None,
+    epsilon: Scalar | None = None,
 ) -> Trace:
     """Run `num_steps` steps of a method in one `lax.scan`, with no scaling, restart or early stop.
 
@@ -82,10 +87,17 @@ def trace(
         problem: An `Inclusion`, `Composite` or `QP`.
         x0: The start. The default is zero.
         method: The recursion, such as `FastFB(alpha=5)`.
-        splitting: The default is `PrimalDual()` with constraints, and `ForwardBackward()` without.
+        splitting: The default is `PrimalDual()` with constraints, and `ForwardBackward()` without, unless
+            the method needs another.
         num_steps: The number of steps.
         every: Steps `every`, 2·`every`, … are recorded. Memory grows with the records alone.
         record: Maps a `Snapshot` to a dict of further arrays for the history.
+        solution: A `Solution`, or a pair (x*, λ*) whose λ* is `None` without constraints. It adds the
+            records `distance` and `gap`, which is L(x_k, λ*) − L(x*, λ_k), or ⟨z_k − z*, ξ_k + C(z_k)⟩ for an
+            inclusion. For an unrelaxed `FastFB` it also adds the paper's E and F, as `energy` and
+            `regularised_energy`.
+        eta: The energies' η in [0, α − 1]. The default is one for which the paper proves that they converge.
+        epsilon: The ε of F, in (0, 1). The default is the middle of the range that the step leaves.
 
     Returns:
         A `Trace`. Its history holds `step`, `velocity`, `dual_velocity`, `tangent_residual`,
@@ -100,7 +112,8 @@ def trace(
     num_steps, every = as_count("num_steps", num_steps, minimum=0), as_count("every", every)
     bound, z = split(problem, x0, method=method, splitting=splitting)
     extra = None if record is None else _stage_record(record, bound, method, z)
-    return _run(bound, method, z, extra, num_steps, every)
+    reference = as_reference(bound.form, method, solution, eta, epsilon)
+    return _run(bound, method, z, extra, reference, num_steps, every)
 
 
 def _stage_record(
@@ -117,13 +130,23 @@ def _stage_record(
 
 
 @functools.partial(jax.jit, static_argnames=("num_steps", "every"))
-def _run(bound: Split, method: Method, z: PyTree, extra: Traced | None, num_steps: int, every: int) -> Trace:
+def _run(
+    bound: Split,
+    method: Method,
+    z: PyTree,
+    extra: Traced | None,
+    reference: Reference | None,
+    num_steps: int,
+    every: int,
+) -> Trace:
     step = functools.partial(method.step, bound)
+    observer = None if reference is None else Observer.of(bound, reference)
 
     def steps_and_record(state: State) -> tuple[State, dict[str, PyTree]]:
         previous = loops.repeat(step, state, every - 1)
         snapshot = Snapshot(bound, step(previous), previous)
-        return snapshot.state, standard_records(snapshot) | ({} if extra is None else extra(snapshot))
+        records = standard_records(snapshot) | ({} if observer is None else observer.records(snapshot))
+        return snapshot.state, records | ({} if extra is None else extra(snapshot))
 
     state, history = loops.scan(steps_and_record, method.init(bound, z), num_steps // every)
     state = loops.repeat(step, state, num_steps % every)

@@ -70,9 +70,13 @@ class Method(Struct):
         """The supremum of admissible steps, as a multiple of β, the inverse Lipschitz constant of C."""
         return 2.0
 
+    def _own_splitting(self) -> Splitting | None:
+        """The splitting that holds this method's steps, if they are among its own arguments."""
+        return None
+
     def _splitting(self, form: Form) -> Splitting | None:
         """The splitting that this method needs, if the usual choice does not suit it."""
-        return None
+        return self._own_splitting()
 
     def _check(self, form: Form, splitting: Splitting) -> None:
         """Raise if the method does not apply."""

@@ -141,7 +141,7 @@ class FLAG(Method):
     def step_limit(self) -> Scalar:
         return 1.0
 
-    def _splitting(self, form: Form) -> Splitting:
+    def _own_splitting(self) -> Splitting:
         return Augmented(self.tau, self.penalty)
 
     def _check(self, form: Form, splitting: Splitting) -> None:
