@@ -163,6 +163,7 @@ def _solve(
     splitting = _choose_splitting(form, request.method, request.splitting) if prepared is None else prepared.splitting
     method = (request.method or _default_method(form, splitting))._tuned(splitting._has_forward(form))
     binding.check_pair(form, method, splitting)
+    options = options._replace(schedule_alpha=request.method is None and not splitting._has_forward(form))
     method, splitting, smoothing = tree.cast((method, splitting, request.smoothing), form.dtype)
     tol = jnp.asarray(default_tol(form.dtype) if request.tol is None else request.tol, form.dtype)
 
@@ -197,8 +198,8 @@ def _default_method(form: Form, splitting: Splitting) -> Method:
         return Tseng()
     if splitting._fixed:
         return FastFB()
-    # Momentum pays early on a resolvent alone, most of all on LPs, and late where there is a forward step.
-    return FastFB(30.0 if splitting._has_forward(form) else 4.0)
+    # Beside a forward step, late momentum takes fewer steps. Without one, the loop schedules α.
+    return FastFB(30.0)
 
 
 def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:

@@ -87,6 +87,15 @@ CASES = {
             timeout=30,
         ),
         Case(
+            "lasso-dense",
+            "The same lassos at a fifth of the weight, with denser solutions",
+            partial(lassos, 64, 500, 2000, weight=0.01),
+            "solve",
+            ("sklearn", "jaxopt"),
+            accuracy=1e-5,
+            timeout=60,
+        ),
+        Case(
             "control", "30 control QPs as one batch", control_qps, "solve", (*_LAYERS, "qpax-map", *_NATIVE)
         ),
         Case("control-loop", "30 control QPs", control_qps, "loop", ("fastfb-unprepared", "qpax", *_NATIVE)),

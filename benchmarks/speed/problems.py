@@ -80,13 +80,13 @@ def paper_problem(m: int, p: int, n: int) -> Batch:
     return Batch({"weight": np.array(1.0)}, {name: rng.normal(size=(1, *s)) for name, s in shapes.items()})
 
 
-def lassos(count: int, p: int, n: int) -> Batch:
+def lassos(count: int, p: int, n: int, weight: float = 0.05) -> Batch:
     """Noisy measurements of signals with n/40 nonzeros, through one matrix with columns of norm about 1."""
     rng = np.random.default_rng(0)
     B = rng.normal(size=(p, n)) / np.sqrt(p)
     signals = rng.normal(size=(count, n)) * rng.permuted(np.tile(np.arange(n) < n / 40, (count, 1)), axis=1)
     return Batch(
-        {"B": B, "weight": np.array(0.05)}, {"c": signals @ B.T + 0.02 * rng.normal(size=(count, p))}
+        {"B": B, "weight": np.array(weight)}, {"c": signals @ B.T + 0.02 * rng.normal(size=(count, p))}
     )
 
 

@@ -25,6 +25,8 @@ RATIOS = (
     ("paper10000", ("PIQP on the dual",), None),
     ("lasso", ("scikit-learn",), 1),
     ("lasso", ("JAXopt",), 8),
+    ("lasso-dense", ("scikit-learn",), 1),
+    ("lasso-dense", ("JAXopt",), 8),
     ("control", ("qpax",), 1),
 )
 # The case, the field, and its limit in seconds.

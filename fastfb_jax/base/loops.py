@@ -91,14 +91,6 @@ def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carr
     return while_loop(lambda pair: pair[0], lambda pair: (jnp.asarray(False), update(pair[1])), start)[1]
 
 
-def cond(condition: Any, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
-    if not manual_axes():
-        return lax.cond(condition, if_true, if_false)
-    # Under `vmap`, `lax.cond` marks all that a branch reads as varying, which the staged branch then rejects.
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_true))
-    return when(jnp.logical_not(condition), lambda _: if_false(), when(condition, lambda _: if_true(), blank))
-
-
 def choose(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
     """Select between two large pytrees by copying, where `jnp.where` would compile a kernel for each leaf."""
     (new, treedef), old = jax.tree.flatten(if_true), jax.tree.leaves(if_false)

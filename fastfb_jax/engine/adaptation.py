@@ -29,6 +29,14 @@ def revised_ratio(ratio: jax.Array, primal: jax.Array, dual: jax.Array, guesses:
     return jnp.where(jnp.isnan(change), ratio, jnp.clip(change * ratio, guesses.min() / reach, guesses.max() * reach))
 
 
+def scheduled_alpha(steps: jax.Array) -> jax.Array:
+    """FastFB's α for an epoch that starts after so many steps, where there is no forward part.
+
+    Momentum slows a well-conditioned problem, and speeds a hard one. The longer a solve lasts, the harder it is.
+    """
+    return jnp.maximum(1e4 / (100 + steps), 3)
+
+
 class Curvature(NamedTuple):
     """What the iterates show of the Lipschitz constant of a general forward map."""
 

@@ -34,6 +34,7 @@ class Options(NamedTuple):
     restart: bool
     adapt: bool
     polish: bool
+    schedule_alpha: bool = False
 
 
 class Reading(NamedTuple):
@@ -135,8 +136,12 @@ class Loop(Struct):
         allowed = jnp.minimum(length, max_iter - p.now.count)
         last_k = state.k + allowed
 
+        method = self.method
+        if self.options.schedule_alpha:
+            method = method.replace(alpha=adaptation.scheduled_alpha(p.anchor.count.astype(self.form.dtype)))
+
         def step(state: State) -> State:
-            stepped = self.method.step(split, state)
+            stepped = method.step(split, state)
             return tree.select(state.k < last_k, stepped, state) if max_iter % length else stepped
 
         state = loops.repeat(step, state, length)

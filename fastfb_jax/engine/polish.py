@@ -15,7 +15,7 @@ from fastfb_jax.base.struct import Struct
 from fastfb_jax.engine import adaptation, certificates, newton
 from fastfb_jax.engine.residuals import Gauge, Residuals
 from fastfb_jax.linalg import tree
-from fastfb_jax.linalg.saddle import Weights, as_square, cholesky_solve, weigh
+from fastfb_jax.linalg.saddle import Factoriser, Weights, as_square, cholesky_solve, weigh
 from fastfb_jax.problems.form import Form, Point
 
 BOLD_STEPS = 4
@@ -65,7 +65,7 @@ class _Lagrangian(Struct):
     def smooth_gradient(self, x: jax.Array) -> jax.Array:
         return self.form.gradient(x) + self.proximal * (x - self.centre.x)
 
-    def newton_target(self, x: jax.Array, give: jax.Array, fixed_part: jax.Array | None, floor: jax.Array) -> Point:
+    def newton_target(self, x: jax.Array, give: jax.Array, factorise: Factoriser | None, floor: jax.Array) -> Point:
         """Where a full step from `x` leads, if the penalty is 1/`give` times the envelopes' own."""
         form, centre = self.form, self.centre
         shadows = self.shadows(x, form.constraint(x))
@@ -74,7 +74,7 @@ class _Lagrangian(Struct):
         spring_u = newton.stiffness(slope_u, give, floor, self.sigma)
         weights = Weights(spring_x + (self.proximal if spring_x.ndim == 1 else as_square(self.proximal)), spring_u)
         saddle = newton.saddle_at(form, x)
-        factor = saddle.factorise(weights, fixed_part if form.structure.quadratic else saddle.fixed_part())
+        factor = (factorise or saddle.factoriser(self.tau))(weights)
         gap_x, gap_u = (1 - give) * self.tau * (mu - centre.mu), (1 - give) * (dual - centre.dual) / self.sigma
         slope = self.smooth_gradient(x) + mu + form.K.adjoint(dual) + weigh(spring_x, gap_x)
         move, dual_move = saddle.solve(lambda v: cholesky_solve(factor, v), weights, -slope, -gap_u)
@@ -108,7 +108,8 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, bu
     """Take up to `budget` Newton steps from a point, or fewer if one reaches `tol`."""
     # The system's condition number is 1/give². A line search needs a more accurate step than a guess does.
     bold_give, least_give = (1e-8, 1e-6) if form.dtype == jnp.float64 else (1e-3, 3e-3)
-    fixed_part = newton.saddle_at(form, start.point.x).fixed_part() if form.structure.quadratic else None
+    saddle = form.structure.saddle(newton.is_diagonal(form))
+    factorise = saddle.factoriser(gauge.scaling.columns) if form.structure.quadratic else None
 
     def step(state: _Newton) -> _Newton:
         bold, (give, ratio) = state.count < BOLD_STEPS, state.give_and_ratio
@@ -116,13 +117,14 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, bu
         # A bold step reads the active set at unit steps, where it does not depend on the huge penalty.
         reach = jnp.where(bold, 1, give)
         lagrangian = _Lagrangian(form, state.centre, reach * tau, sigma / reach, give / tau)
-        target = lagrangian.newton_target(state.x, give / reach, fixed_part, bold_give**2 * reach)
+        target = lagrangian.newton_target(state.x, give / reach, factorise, bold_give**2 * reach)
         point = form.certified(target, tau, sigma)
         residuals = gauge.measure(form, point)
         better = residuals.total < state.best.residuals.total
         best = loops.choose(better, Polished(point, residuals, state.best.drift), state.best)
         state = state._replace(count=state.count + 1, idle=jnp.where(better, 0, state.idle), best=best)
-        return loops.cond(bold, lambda: leap(state, target), lambda: descend(state, lagrangian, target, residuals))
+        state = loops.when(bold, lambda state: leap(state, target), state)
+        return loops.when(~bold, lambda state: descend(state, lagrangian, target, residuals), state)
 
     def leap(state: _Newton, target: Point) -> _Newton:
         damped = state._replace(x=state.best.point.x, centre=state.best.point, give_and_ratio=jnp.array([_FIRST_GIVE, first_ratio]))

@@ -12,7 +12,7 @@ from fastfb_jax.engine.loop import RUNNING, Loop, Options
 from fastfb_jax.engine.monitor import Monitor
 from fastfb_jax.engine.residuals import Gauge, first_positive
 from fastfb_jax.engine.solution import Status
-from fastfb_jax.linalg import tree
+from fastfb_jax.linalg import operators, tree
 from fastfb_jax.methods.base import Method
 from fastfb_jax.problems import faults
 from fastfb_jax.problems.faults import Fault
@@ -103,6 +103,9 @@ def _is_large(structure: Structure) -> bool:
 def _iterate(options: Options, prepared: Prepared, shared: tuple[Structure, Splitting], instance: Instance) -> Outcome:
     free, pinned, loose = prepared.pattern
     structure = shared[0].compact().replace(free=free, pinned=pinned, loose=loose)
+    in_blocks = prepared.reused and _is_large(structure)
+    if in_blocks:
+        structure, prepared = operators.for_blocks((structure, prepared))
     form, start = instance.form.replace(structure=structure), instance.start
     fault = faults.worst(prepared.fault, instance.fault)
     gauge = Gauge.of(form, prepared.scaling)
@@ -119,7 +122,6 @@ def _iterate(options: Options, prepared: Prepared, shared: tuple[Structure, Spli
     point = form.certified(guess, *prepared.setup.scaling.steps(jnp.maximum(ratio, gauge.scaling.curvature)))
     refused = jnp.where(fault == Fault.EMPTY_DOMAIN, Status.INFEASIBLE, Status.INVALID_INPUT)
     status = jnp.where(fault == Fault.NONE, RUNNING, refused).astype(jnp.int32)
-    in_blocks = prepared.reused and _is_large(structure)
     loop = Loop(form, gauge, prepared.setup, instance.method, prepared.splitting, instance.tol, instance.progress, options, in_blocks)
     end = loop.run(point, Steps(ratio, lipschitz), status)
 

@@ -13,7 +13,7 @@ from jax import lax
 from fastfb_jax.base import loops, meshes
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.loops import varying
-from fastfb_jax.base.struct import Struct, static
+from fastfb_jax.base.struct import PyTree, Struct, static
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -97,6 +97,24 @@ class Dense(Operator):
         if may_be_sharded(self):
             return jnp.sum(jnp.where(jnp.eye(len(self.matrix), dtype=bool), self.matrix, 0), axis=1)
         return self.matrix.ravel()[:: len(self.matrix) + 1]
+
+
+class DenseBothWays(Dense):
+    """A dense matrix that also keeps its transpose, so that no product with a block of vectors repacks it."""
+
+    transposed: jax.Array
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return dot(x, self.transposed)
+
+
+def for_blocks(maps: PyTree) -> PyTree:
+    """Lay out the dense matrices of a tree for products with many vectors at once."""
+
+    def is_dense(node: Any) -> bool:
+        return isinstance(node, Dense)
+
+    return jax.tree.map(lambda m: DenseBothWays(m.matrix, m.matrix.T) if is_dense(m) else m, maps, is_leaf=is_dense)
 
 
 class Sparse(Operator):

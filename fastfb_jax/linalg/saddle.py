@@ -195,7 +195,7 @@ class ScaledInverse(Struct):
 class DiagonalisedPencil(Struct):
     """The pencil in a basis that makes F and W both diagonal, so that a batch can share it across all t."""
 
-    basis: jax.Array
+    basis: operators.Dense
     fixed: jax.Array
     weighted: jax.Array
 
@@ -203,7 +203,7 @@ class DiagonalisedPencil(Struct):
         return None
 
     def solve(self, factor: None, t: jax.Array, v: jax.Array) -> jax.Array:
-        return dot(self.basis, dot(v, self.basis) / (self.fixed + t * self.weighted))
+        return self.basis.apply(self.basis.adjoint(v) / (self.fixed + t * self.weighted))
 
 
 AnyPencil = Pencil | ScaledInverse | DiagonalisedPencil
@@ -219,4 +219,4 @@ def make_pencil(fixed: jax.Array | None, weighted: jax.Array, typical: jax.Array
     root = inverse_root(fixed + typical * weighted)
     share, rotation = jnp.linalg.eigh(dot(dot(root.T, typical * weighted), root))
     share = jnp.clip(share, jnp.finfo(share.dtype).eps, 1)
-    return DiagonalisedPencil(dot(root, rotation), 1 - share, share / typical)
+    return DiagonalisedPencil(operators.Dense(dot(root, rotation)), 1 - share, share / typical)

@@ -24,6 +24,13 @@ def fits(saddle: Saddle) -> bool:
     return saddle.order <= MAX_ORDER and saddle.new_entries <= MAX_NEW_ENTRIES
 
 
+class Shadow(NamedTuple):
+    """The Douglas-Rachford variable, whose proxes are x and u."""
+
+    x: jax.Array
+    u: jax.Array
+
+
 class Centre(NamedTuple):
     """A point near the iterates, with its exact residuals.
 
@@ -37,10 +44,7 @@ class Centre(NamedTuple):
 
 
 class ADMMSplit(Split):
-    """The resolvent of the Douglas-Rachford operator of f(x) + g(u) and h(x) + [u = Kx − b].
-
-    A point is one vector, whose two parts have the proxes x and u.
-    """
+    """The resolvent of the Douglas-Rachford operator of f(x) + g(u) and h(x) + [u = Kx − b]."""
 
     weights: Weights
     steps: Weights  # their reciprocals
@@ -53,15 +57,14 @@ class ADMMSplit(Split):
     def has_forward(self) -> bool:
         return False
 
-    def forward(self, z: jax.Array) -> None:
+    def forward(self, z: Shadow) -> None:
         return None
 
-    def _proxes(self, z: jax.Array) -> Point:
-        on_x, on_u = z[: len(self.steps.x)], z[len(self.steps.x) :]
-        x, u = self.form.f.prox(on_x, self.steps.x), self.form.g.prox(on_u, self.steps.y)
-        return Point(x, self.weights.x * (on_x - x), u, self.weights.y * (on_u - u))
+    def _proxes(self, z: Shadow) -> Point:
+        x, u = self.form.f.prox(z.x, self.steps.x), self.form.g.prox(z.u, self.steps.y)
+        return Point(x, self.weights.x * (z.x - x), u, self.weights.y * (z.u - u))
 
-    def backward(self, y: jax.Array, force: None) -> jax.Array:
+    def backward(self, y: Shadow, force: None) -> Shadow:
         point, centre = self._proxes(y), self.centre
         step_x, step_dual = self.form.structure.saddle().solve(
             lambda v: self.pencil.solve(self.factor, self.parameter, v),
@@ -71,12 +74,12 @@ class ADMMSplit(Split):
         )
         return self._lift(Point(centre.x + step_x, point.mu, point.u, centre.dual + step_dual))
 
-    def _coordinates(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _coordinates(self, z: Shadow) -> tuple[jax.Array, jax.Array]:
         point = self._proxes(z)
         return point.x, point.dual
 
-    def _lift(self, point: Point) -> jax.Array:
-        return jnp.concatenate([point.x + self.steps.x * point.mu, point.u + self.steps.y * point.dual])
+    def _lift(self, point: Point) -> Shadow:
+        return Shadow(point.x + self.steps.x * point.mu, point.u + self.steps.y * point.dual)
 
     def _certify(self, evaluation: Evaluation) -> Point:
         return self._proxes(evaluation.z)
