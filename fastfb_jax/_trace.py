@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 import jax
 
-from fastfb_jax.base import loops
+from fastfb_jax.base import loops, meshes
 from fastfb_jax.base.checks import as_count
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.struct import PyTree, Scalar, Struct
@@ -110,10 +110,14 @@ def trace(
         [ 50 100] [2.625 2.625]
     """
     num_steps, every = as_count("num_steps", num_steps, minimum=0), as_count("every", every)
-    bound, z = split(problem, x0, method=method, splitting=splitting)
-    extra = None if record is None else _stage_record(record, bound, method, z)
-    reference = as_reference(bound.form, method, solution, eta, epsilon)
-    return _run(bound, method, z, extra, reference, num_steps, every)
+
+    def run(problem: Problem, x0: PyTree, method: Method, splitting: Splitting | None, known: PyTree) -> Trace:
+        bound, z = split(problem, x0, method=method, splitting=splitting)
+        extra = None if record is None else _stage_record(record, bound, method, z)
+        reference = as_reference(bound.form, method, *known)
+        return _run(bound, method, z, extra, reference, num_steps, every)
+
+    return meshes.automatic(run)(problem, x0, method, splitting, (solution, eta, epsilon))
 
 
 def _stage_record(

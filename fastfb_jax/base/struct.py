@@ -54,7 +54,7 @@ class Struct:
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-        # So that an exported function may take problems and return solutions. A reloaded class keeps the old entry.
+        # Lets an exported function take problems and return solutions. A redefined class is refused.
         with contextlib.suppress(ValueError):
             jax.export.register_pytree_node_serialization(
                 cls,

@@ -35,7 +35,7 @@ def instancewise(function: Callable[..., PyTree], block: int = 1) -> Callable[..
 def with_shared_work(
     prepare: Callable[[PyTree, bool], PyTree], run: Callable[..., PyTree], block: int = 1
 ) -> Callable[[PyTree, PyTree], PyTree]:
-    """(shared, own) ↦ run(prepare(shared, reused), shared, own), which prepares once if `shared` is unbatched."""
+    """(shared, own) ↦ run(prepare(shared, reused), shared, own). An unbatched `shared` is prepared once."""
 
     @jax.jit
     def whole(shared: PyTree, own: PyTree) -> PyTree:

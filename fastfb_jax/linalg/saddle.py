@@ -116,7 +116,8 @@ class Saddle(Struct):
                 gram = sharded_gram(joined, 1 / weights.x, 1)
             else:
                 rows = joined.dense()
-                return dot(rows / weights.x[None, :], rows.T) + self._row_weights(weights)
+                gram = dot(rows / weights.x[None, :], rows.T)
+            return gram + self._row_weights(weights)
         if weights.y.ndim == 1 and may_be_sharded(self.K):
             return sharded_gram(self.K, weights.y, 0) + as_square(weights.x)
         K = self.K.dense()
@@ -134,7 +135,7 @@ class Saddle(Struct):
         matrix is computed once, and the few others are gathered.
         """
         fixed_part, capacity = self.fixed_part(), 3 * self.order // 2
-        if not self.wide or self.K.shape[1] < 2 * capacity:
+        if not self.wide or self.K.shape[1] < 2 * capacity or may_be_sharded(operators.join([self.K, self.B])):
             return lambda weights: self.factorise(weights, fixed_part)
         columns = operators.join([self.K, self.B]).dense().T
         held_part = dot(columns.T * unit[None, :], columns)

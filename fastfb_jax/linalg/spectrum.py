@@ -53,7 +53,7 @@ def bottom_eigenvalue(apply: Map, size: int, dtype: Any) -> jax.Array:
 def _compress(apply: Map, size: int, dtype: Any) -> jax.Array:
     """The map's matrix if that is small, and otherwise its tridiagonal Lanczos matrix."""
     if size <= _STEPS:
-        return jax.vmap(apply)(jnp.eye(size, dtype=dtype))
+        return jax.vmap(apply)(loops.varying(jnp.eye(size, dtype=dtype)))
 
     def lanczos(carry: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
         v, previous, coupling = carry
