@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree
 from fastfb_jax.functions.affine import AffineSet, HalfSpace, Hyperplane
 from fastfb_jax.functions.balls import L1Ball, L2Ball, LInfBall
@@ -96,7 +97,7 @@ def _conjugate(f: Function, y: PyTree) -> Parts:
         return tree.select(settled | ~(new_miss < miss), state, (new, new_miss)), None
 
     steps = like(10.0 ** jnp.arange(-1, jnp.finfo(target.dtype).precision + 1), target)
-    (x, miss), _ = jax.lax.scan(climb, (jnp.zeros_like(target), like(jnp.inf, target)), steps)
+    (x, miss), _ = jax.lax.scan(climb, varying((jnp.zeros_like(target), like(jnp.inf, target))), steps)
     value = jnp.sum(target * x) - f._penalty(unflatten(x, y))
     known = miss <= eps**0.5 * jnp.where(jnp.any(target), tree.largest(target), eps**0.5)
     return jnp.where(known, value, jnp.nan), jnp.zeros_like(value)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fastfb_jax.base import loops
 from fastfb_jax.base.checks import as_weight, is_traced
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.functions.base import Set, shaped_parameter
@@ -35,7 +36,7 @@ def _support(x: jax.Array, total: jax.Array) -> jax.Array:
         return kept, jnp.any(kept != free)
 
     start = top | (x - jnp.max(x) > -total)
-    return jax.lax.while_loop(lambda state: state[1], drop, (start, jnp.array(True)))[0]
+    return loops.while_loop(lambda state: state[1], drop, (start, jnp.array(True)))[0]
 
 
 def project_simplex(x: jax.Array, total: jax.Array) -> jax.Array:
@@ -86,7 +87,7 @@ def _capped_face(x: jax.Array, total: jax.Array, cap: jax.Array) -> tuple[jax.Ar
         return kept, full | high, jnp.any(kept != free) & jnp.any(kept)
 
     start = jnp.ones(x.shape, bool), jnp.zeros(x.shape, bool), jnp.array(True)
-    free, full, _ = jax.lax.while_loop(lambda state: state[2], fix, start)
+    free, full, _ = loops.while_loop(lambda state: state[2], fix, start)
     # At a vertex, free the entry that would move first, so that the sum still follows the total.
     first = jnp.argmax(jnp.where(jnp.all(full), cap - x, jnp.where(full, -jnp.inf, x)))
     free = jnp.where(jnp.any(free), free, jnp.arange(x.size) == first)

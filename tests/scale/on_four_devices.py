@@ -1,0 +1,183 @@
+"""Tests that need four devices. `test_devices.py` runs them in a process of their own."""
+
+import contextlib
+import functools
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import fastfb_jax as fb
+
+BATCH = 12
+AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
+
+
+def normal(*shape):
+    return np.random.default_rng(shape).normal(size=shape)
+
+
+def line(kind):
+    return jax.make_mesh((4,), ("d",), axis_types=(kind,))
+
+
+def place(mesh, arrays, specs):
+    return [jax.device_put(a, NamedSharding(mesh, spec)) for a, spec in zip(arrays, specs, strict=True)]
+
+
+def lasso(B, c, weight):
+    return fb.solve(fb.Composite(fb.L1(weight), fb.LeastSquares(B, c))).x
+
+
+def lasso_by_closure(B, c, weight):
+    fit = fb.Smooth(lambda x: jnp.sum((B @ x - c) ** 2) / 2)
+    return fb.solve(fb.Composite(fb.L1(weight), fit), jnp.zeros(5)).x
+
+
+def with_gradient(function):
+    def loss(*data):
+        x = function(*data)
+        return jnp.sum(x**2), x
+
+    return lambda *data: jax.grad(loss, range(len(data)), has_aux=True)(*data)
+
+
+def batch(shared):
+    """The data, their axes for `vmap`, and their shardings."""
+    data = normal(7, 5) if shared else normal(BATCH, 7, 5), normal(BATCH, 7), np.asarray(0.5)
+    return data, (None if shared else 0, 0, None), (P() if shared else P("d"), P("d"), P())
+
+
+@functools.cache
+def one_instance():
+    return jax.jit(with_gradient(lasso))
+
+
+def assert_as_on_one_device(result, shared, failed=()):
+    (B, c, weight), _, _ = batch(shared)
+    each = [one_instance()(B if shared else B[i], c[i], weight) for i in range(BATCH)]
+    each = [jax.tree.map(np.zeros_like, one) if i in failed else one for i, one in enumerate(each)]
+    (dB, dc, dweight), x = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    expected = dB.sum(0) if shared else dB, dc, dweight.sum(), x
+    for found, wanted in zip(jax.tree.leaves(result), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-6)
+
+
+def collectives(compiled):
+    """The kind and the result's shape of every exchange between devices."""
+    kinds = "all-gather|all-reduce|all-to-all|collective-permute|collective-broadcast|reduce-scatter"
+    found = re.findall(rf"= (.*?) ({kinds})(?:-start)?\(", compiled.as_text())
+    return {(kind, shape) for shapes, kind in found for shape in re.findall(r"\w+\[[\d,]*\]", shapes)}
+
+
+def assert_stays_sharded(mesh, compiled, result, shared):
+    (dB, dc, _), x = result
+    for array in (dc, x) if shared else (dB, dc, x):
+        assert array.sharding.is_equivalent_to(NamedSharding(mesh, P("d")), array.ndim)
+    # Whether any device is still at work, and the sums of the shared parameters' gradients.
+    allowed = {"pred[]", "f64[]", *(["f64[7,5]", "f64[5,7]", "pred[5]", "f64[5]"] if shared else [])}
+    assert collectives(compiled) <= {("all-reduce", shape) for shape in allowed}
+
+
+@pytest.mark.parametrize(("kind", "in_force", "shared"), [(AUTO, False, False), (EXPLICIT, True, True)])
+def test_a_batch_under_jit(kind, in_force, shared):
+    mesh, (data, axes, specs) = line(kind), batch(shared)
+    data = place(mesh, data, specs)
+    with jax.set_mesh(mesh) if in_force else contextlib.nullcontext():
+        compiled = jax.jit(with_gradient(jax.vmap(lasso, axes))).lower(*data).compile()
+        result = compiled(*data)
+    assert_stays_sharded(mesh, compiled, result, shared)
+    assert_as_on_one_device(result, shared)
+
+
+@pytest.mark.parametrize(("kind", "in_force"), [(AUTO, True), (EXPLICIT, False)])
+def test_the_other_meshes_trace(kind, in_force):
+    mesh, (data, axes, specs) = line(kind), batch(False)
+    data = place(mesh, data, specs)
+    with jax.set_mesh(mesh) if in_force else contextlib.nullcontext():
+        x = jax.jit(jax.vmap(lasso, axes)).trace(*data).jaxpr.out_avals[0]
+    assert x.sharding.spec == (P("d", None) if kind == EXPLICIT else P(None, None))
+
+
+def test_shard_map_with_a_shared_matrix():
+    mesh, (data, axes, specs) = line(EXPLICIT), batch(True)
+    data = place(mesh, data, specs)
+    mapped = jax.shard_map(jax.vmap(lasso, axes), mesh=mesh, in_specs=specs, out_specs=P("d"), check_vma=True)
+    with jax.set_mesh(mesh):
+        compiled = jax.jit(with_gradient(mapped)).lower(*data).compile()
+        result = compiled(*data)
+    assert_stays_sharded(mesh, compiled, result, True)
+    assert ("all-reduce", "pred[]") not in collectives(compiled), "devices wait for each other"
+    assert_as_on_one_device(result, True)
+
+
+def test_shard_map_with_own_matrices_a_closure_a_spare_axis_and_a_failed_instance():
+    mesh, (data, axes, specs) = jax.make_mesh((2, 2), ("d", "e"), axis_types=(AUTO, AUTO)), batch(False)
+    data[1][3, 0] = np.nan
+    mapped = jax.shard_map(jax.vmap(lasso_by_closure, axes), mesh=mesh, in_specs=specs, out_specs=P("d"))
+    result = jax.jit(with_gradient(mapped))(*place(mesh, data, specs))
+    assert result[1].sharding.is_equivalent_to(NamedSharding(mesh, P("d")), 2)
+    assert_as_on_one_device(result, False, failed=[3])
+
+
+def test_an_unsharded_batch():
+    data, axes, _ = batch(False)
+    result = jax.jit(with_gradient(jax.vmap(lasso, axes)))(*data)
+    assert len(result[1].devices()) == 1
+    assert_as_on_one_device(result, False)
+
+
+def wide(A, B):
+    return fb.solve(fb.Composite(fb.SquaredL2(), fb.LeastSquares(B, 1.0), A=A, b=1.0)).x
+
+
+def wide_by_formula(A, B):
+    rows = jnp.concatenate([A, B])
+    soft = jnp.diag(jnp.concatenate([jnp.zeros(len(A)), jnp.ones(len(B))]))
+    return jnp.linalg.solve(rows @ rows.T + soft, jnp.ones(len(rows))) @ rows
+
+
+def tall(B):
+    return fb.solve(fb.Composite(fb.SquaredL2(), fb.LeastSquares(B, 1.0))).x
+
+
+def tall_by_formula(B):
+    return jnp.linalg.solve(B.T @ B + jnp.eye(B.shape[1]), B.sum(0))
+
+
+def largest_array(compiled):
+    shapes = re.findall(r"f64\[([\d,]+)\]", compiled.as_text())
+    return max(math.prod(map(int, shape.split(","))) for shape in set(shapes))
+
+
+# Each is sharded along its short side, where the compiler's own plan would gather it for the Gram matrix.
+@pytest.mark.parametrize(
+    ("function", "formula", "shapes", "kind", "spec"),
+    [
+        (wide, wide_by_formula, [(40, 1000), (48, 1000)], EXPLICIT, P("d", None)),
+        (tall, tall_by_formula, [(1000, 64)], AUTO, P(None, "d")),
+    ],
+)
+def test_one_large_problem(function, formula, shapes, kind, spec):
+    mesh, matrices = line(kind), [normal(*shape) for shape in shapes]
+    data = place(mesh, matrices, [spec] * len(shapes))
+    compiled = jax.jit(with_gradient(function)).lower(*data).compile()
+    assert largest_array(compiled) < 0.6 * min(matrix.size for matrix in matrices)
+    result, expected = compiled(*data), jax.jit(with_gradient(formula))(*matrices)
+    for found, wanted in zip(jax.tree.leaves(result), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-6 * np.abs(wanted).max())
+    for gradient in result[0]:
+        assert gradient.addressable_shards[0].data.size == gradient.size // 4
+
+
+def test_the_data_of_a_smooth_function_are_not_gathered():
+    def logistic(B):
+        return fb.solve(fb.Composite(fb.L1(), fb.Logistic(B, jnp.ones(1000)))).x
+
+    data = place(line(AUTO), [normal(1000, 64)], [P(None, "d")])
+    assert largest_array(jax.jit(logistic).lower(*data).compile()) < 0.6 * data[0].size

@@ -1,0 +1,122 @@
+"""Every path lowers for accelerators, and an exported solver runs after a round trip through bytes."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import sparse
+
+import fastfb_jax as fb
+from tests.problems import qp_data, reference_qp
+
+ACCELERATORS = ("cuda", "tpu")
+BATCH = 11
+# Beyond the sizes that are factorised.
+LARGE = 5000
+
+
+def lasso(B, c):
+    return fb.Composite(fb.L1(0.1), fb.LeastSquares(B, c))
+
+
+def qp(P, q, G):
+    return fb.solve(fb.QP(P, q, A=jnp.ones_like(q), b=1.0, G=G, h=1.0)).x
+
+
+def dense(B, c):
+    return fb.solve(lasso(B, c)).x
+
+
+def banded(values, c):
+    indices = np.stack([np.arange(LARGE), np.arange(LARGE)[::-1]], axis=1)
+    return dense(sparse.BCOO((values, indices), shape=(LARGE, LARGE)), c)
+
+
+def denoise(image):
+    fit = fb.LeastSquares(lambda x: x, image)
+    return fb.solve(fb.Composite(h=fit, A=fb.differences, g=fb.L1(0.1))).x
+
+
+def smooth(B, c):
+    loss = fb.Smooth(lambda x: jnp.sum(jnp.logaddexp(0, B @ x - c)))
+    return fb.solve(fb.Composite(fb.L1(0.1), loss), jnp.zeros(5, B.dtype)).x
+
+
+def inclusion(M, c):
+    return fb.solve(fb.Inclusion(lambda z, step: jnp.maximum(z, 0), lambda z: M @ z - c), jnp.zeros_like(c)).x
+
+
+def simplex(B, c):
+    return fb.solve(fb.Composite(fb.Simplex(), fb.LeastSquares(B, c))).x
+
+
+def traced(B, c):
+    return fb.trace(lasso(B, c).replace(A=B[:2], b=c[:2]), method=fb.FastFB(), num_steps=20).x
+
+
+PATHS = {
+    "tall": (qp, (5, 5), (5,), (7, 5)),
+    "wide": (dense, (5, 7), (5,)),
+    "sparse": (banded, (LARGE,), (LARGE,)),
+    "matrix-free": (denoise, (80, 80)),
+    "smooth": (smooth, (7, 5), (7,)),
+    "inclusion": (inclusion, (5, 5), (5,)),
+    "non-separable": (simplex, (7, 5), (7,)),
+    "own matrices": (jax.vmap(dense), (BATCH, 7, 5), (BATCH, 7)),
+    "shared matrices": (jax.vmap(dense, (None, 0)), (7, 5), (BATCH, 7)),
+    "trace": (traced, (7, 5), (7,)),
+}
+
+
+def exported_text(function, shapes, platforms):
+    with jax.enable_x64(False):
+        arguments = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
+        return jax.export.export(jax.jit(function), platforms=platforms)(*arguments).mlir_module()
+
+
+def takes_one_instance(text):
+    """Whether some loop slices single instances out of the batch."""
+    return bool(re.search(rf"dynamic_slice.*: \(tensor<{BATCH}x[\dx]*f32>.*-> tensor<1x", text))
+
+
+@pytest.mark.parametrize("name", PATHS)
+def test_value_and_gradient_lower_for_accelerators(name):
+    function, *shapes = PATHS[name]
+    both = jax.value_and_grad(lambda *data: jnp.sum(function(*data) ** 2), range(len(shapes)))
+    text = exported_text(both, shapes, ACCELERATORS)
+
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert not [target for target in targets if "callback" in target or "lapack" in target]
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+    assert not re.search(r"[<x]f64>", text)
+    products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
+    assert products
+    assert not [line for line in products if "HIGHEST" not in line]
+    assert not takes_one_instance(text)
+
+
+def test_a_cpu_takes_the_instances_in_turn():
+    function, *shapes = PATHS["own matrices"]
+    assert takes_one_instance(exported_text(function, shapes, ["cpu"]))
+
+
+def test_a_serialised_solver_takes_arrays_or_problems_and_runs():
+    data = qp_data()
+    problem = fb.QP(**data)
+
+    def solver(problem, q):
+        solution = fb.solve(problem.replace(q=q))
+        return solution, solution.x
+
+    exported = jax.export.export(jax.jit(solver), platforms=("cpu", "cuda"))(problem, data["q"])
+    solution, x = jax.export.deserialize(exported.serialize()).call(problem, -data["q"])
+    assert isinstance(solution, fb.Solution) and solution.success
+    np.testing.assert_allclose(x, reference_qp(**data | {"q": -data["q"]})[0], atol=1e-6)
+
+
+def test_a_python_function_is_refused_with_a_remedy():
+    problem = fb.Composite(h=fb.Smooth(jnp.sum))
+    with pytest.raises(ValueError, match="Build the problem inside"):
+        jax.export.export(jax.jit(lambda problem: 0))(problem).serialize()
