@@ -117,7 +117,9 @@ def solve(
     x0 = as_start(x0)
     watcher = monitor.as_monitor(progress)
     request = _Request(method, splitting, as_positive("tol", tol), warm_start, prepared, smoothing, watcher)
-    solution, notes = meshes.automatic(_stage)(problem, x0, request, options, backward_steps, bool(throw))
+    # A closure is staged on the mesh of the arrays that it holds.
+    stage = _stage if holds_opaque(problem) else meshes.automatic(_stage)
+    solution, notes = stage(problem, x0, request, options, backward_steps, bool(throw))
     if is_traced(notes):
         if throw:
             reporting.raise_if_failed(notes[0], notes[1])
@@ -138,7 +140,8 @@ def _stage(
     request = request._replace(steps_admissible=admissible)
     # A closure hides its arrays from `jit`, so such a problem is staged before it goes in.
     source = standardise(problem, x0, like) if holds_opaque(problem) else (problem, x0)
-    return loops.varying_only_as((source, request), _solve(*source, request, options, backward_steps, throw))
+    result = meshes.automatic(_solve)(*source, request, options, backward_steps, throw)
+    return loops.varying_only_as((source, request), result)
 
 
 def _check_carried(warm_start: Any, prepared: Any, splitting: Splitting | None) -> None:
@@ -169,6 +172,8 @@ def _solve(
 
     frozen, x, tol, smoothing, warm_start = lax.stop_gradient((form, x, tol, smoothing, warm_start))
     admissible = jnp.logical_and(method._admissible(), request.steps_admissible) & (tol > 0)
+    for step in jax.tree.leaves(splitting):
+        admissible &= step > 0
     fault = faults.worst(faults.vector_fault(frozen, x), faults.fault_if(~admissible, Fault.BAD_PARAMETER))
     instance = Instance(frozen, _start(frozen, x, warm_start), method, tol, fault, request.progress)
     outcome = run.run(*loops.varying(lax.stop_gradient((instance, splitting, prepared))), options)

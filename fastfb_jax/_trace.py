@@ -7,7 +7,7 @@ import jax
 
 from fastfb_jax.base import loops, meshes
 from fastfb_jax.base.checks import as_count
-from fastfb_jax.base.closures import Traced
+from fastfb_jax.base.closures import Traced, holds_opaque
 from fastfb_jax.base.struct import PyTree, Scalar, Struct
 from fastfb_jax.engine import binding
 from fastfb_jax.engine.energies import Observer, Reference, as_reference
@@ -115,9 +115,11 @@ def trace(
         bound, z = split(problem, x0, method=method, splitting=splitting)
         extra = None if record is None else _stage_record(record, bound, method, z)
         reference = as_reference(bound.form, method, *known)
-        return _run(bound, method, z, extra, reference, num_steps, every)
+        return meshes.automatic(_run)(bound, method, z, extra, reference, num_steps, every)
 
-    return meshes.automatic(run)(problem, x0, method, splitting, (solution, eta, epsilon))
+    # A closure is staged on the mesh of the arrays that it holds.
+    stage = run if holds_opaque(problem) else meshes.automatic(run)
+    return stage(problem, x0, method, splitting, (solution, eta, epsilon))
 
 
 def _stage_record(

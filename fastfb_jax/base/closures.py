@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from fastfb_jax.base import loops
+from fastfb_jax.base import loops, relaxing
 from fastfb_jax.base.struct import PyTree, Struct, static
 
 
@@ -82,11 +82,15 @@ class Traced(loops.Typed):
         self.constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
         jaxpr, literals = _hoist_literals(closed.jaxpr)
         self.constants.extend(literals)
-        self.program = _Keyed((jaxpr, treedef), (_fingerprint(jaxpr), treedef))
+        mesh = jax.sharding.get_abstract_mesh()
+        self.program = _Keyed((jaxpr, treedef, mesh), (_fingerprint(jaxpr), treedef, mesh))
 
     def __call__(self, *args: PyTree) -> PyTree:
-        jaxpr, treedef = self.program.value
+        jaxpr, treedef, mesh = self.program.value
         values = [*self.constants, *jax.tree.leaves(args)]
+        current = jax.sharding.get_abstract_mesh()
+        if current.auto_axes and current != mesh:
+            return treedef.unflatten(relaxing.evaluate(jaxpr, *values))
         values = [loops.varying_as(value, var.aval) for value, var in zip(values, jaxpr.invars, strict=True)]
         return treedef.unflatten(jax.core.eval_jaxpr(jaxpr, [], *values))
 

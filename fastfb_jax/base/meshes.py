@@ -1,6 +1,5 @@
 """What a device mesh changes. Without one, nothing here adds an operation."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -33,7 +32,6 @@ def automatic(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     One instance's results are replicated. The batch axis of an enclosing `vmap` keeps its sharding.
     """
 
-    @functools.wraps(function)
     def wrapped(*args: PyTree) -> PyTree:
         mesh = _mesh_of(args)
         if not mesh.explicit_axes:

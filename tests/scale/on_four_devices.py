@@ -35,8 +35,12 @@ def lasso(B, c, weight):
 
 
 def lasso_by_closure(B, c, weight):
-    fit = fb.Smooth(lambda x: jnp.sum((B @ x - c) ** 2) / 2)
-    return fb.solve(fb.Composite(fb.L1(weight), fit), jnp.zeros(5)).x
+    def fit(x):
+        # A loop and a custom derivative rule, which are staged as programs of their own.
+        misfit = jax.lax.fori_loop(0, 2, lambda _, v: v - c / 2, B @ x)
+        return jnp.sum(jax.nn.relu(misfit) ** 2 + jax.nn.relu(-misfit) ** 2) / 2
+
+    return fb.solve(fb.Composite(fb.L1(weight), fb.Smooth(fit)), jnp.zeros(5)).x
 
 
 def with_gradient(function):
@@ -84,23 +88,30 @@ def assert_stays_sharded(mesh, compiled, result, shared):
     assert collectives(compiled) <= {("all-reduce", shape) for shape in allowed}
 
 
-@pytest.mark.parametrize(("kind", "in_force", "shared"), [(AUTO, False, False), (EXPLICIT, True, True)])
-def test_a_batch_under_jit(kind, in_force, shared):
+@pytest.mark.parametrize(
+    ("function", "kind", "in_force", "shared"),
+    [(lasso, AUTO, False, False), (lasso, EXPLICIT, True, True), (lasso_by_closure, EXPLICIT, False, False)],
+)
+def test_a_batch_under_jit(function, kind, in_force, shared):
     mesh, (data, axes, specs) = line(kind), batch(shared)
     data = place(mesh, data, specs)
     with jax.set_mesh(mesh) if in_force else contextlib.nullcontext():
-        compiled = jax.jit(with_gradient(jax.vmap(lasso, axes))).lower(*data).compile()
+        compiled = jax.jit(with_gradient(jax.vmap(function, axes))).lower(*data).compile()
         result = compiled(*data)
     assert_stays_sharded(mesh, compiled, result, shared)
     assert_as_on_one_device(result, shared)
 
 
-@pytest.mark.parametrize(("kind", "in_force"), [(AUTO, True), (EXPLICIT, False)])
-def test_the_other_meshes_trace(kind, in_force):
+def traced(B, c, weight):
+    return fb.trace(fb.Composite(fb.L1(weight), fb.LeastSquares(B, c)), method=fb.FastFB(), num_steps=5).x
+
+
+@pytest.mark.parametrize(("function", "kind"), [(lasso, AUTO), (traced, EXPLICIT)])
+def test_types_with_a_mesh_in_force(function, kind):
     mesh, (data, axes, specs) = line(kind), batch(False)
     data = place(mesh, data, specs)
-    with jax.set_mesh(mesh) if in_force else contextlib.nullcontext():
-        x = jax.jit(jax.vmap(lasso, axes)).trace(*data).jaxpr.out_avals[0]
+    with jax.set_mesh(mesh):
+        x = jax.jit(jax.vmap(function, axes)).trace(*data).jaxpr.out_avals[0]
     assert x.sharding.spec == (P("d", None) if kind == EXPLICIT else P(None, None))
 
 
