@@ -16,10 +16,10 @@ from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.engine import binding, monitor, reporting, run
 from fastfb_jax.engine.certificates import normalised
 from fastfb_jax.engine.derivative import Backward, differentiable
-from fastfb_jax.engine.loop import Options
 from fastfb_jax.engine.residuals import default_tol
 from fastfb_jax.engine.run import Instance, Prepared, Start
 from fastfb_jax.engine.solution import Certificate, Solution, Status
+from fastfb_jax.engine.state import Options
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.methods.base import Method
@@ -79,7 +79,7 @@ def solve(
         splitting: The default is `ADMM` where that applies, and else `PrimalDual` or `ForwardBackward`.
         tol: The bound on `Solution.residual`. The default is 1e-8 in float64 and 1e-5 in float32.
         max_iter: The most steps to take.
-        warm_start: An earlier `Solution` to start from. One that failed, other than by `MAX_ITER`, is ignored.
+        warm_start: An earlier `Solution` to start from. One that failed, except by `MAX_ITER`, is ignored.
         throw: Raise if the solve or its derivative fails, under `jit` too, at the cost of a host callback.
         prepared: The result of `prepare` for a problem with the same matrices.
         scale: Equilibrate rows and columns.
@@ -108,12 +108,14 @@ def solve(
     binding.check_choices(method, splitting)
     _check_carried(warm_start, prepared, splitting)
     if smoothing is not None:
-        smoothing = as_scalar("smoothing", smoothing, lambda k: (k >= 0) & (k < np.inf), "non-negative and finite")
+        smoothing = as_scalar(
+            "smoothing", smoothing, lambda k: (k >= 0) & (k < np.inf), "non-negative and finite"
+        )
         if backward_steps is not None:
             raise ValueError("smoothing and backward_steps are different derivatives; choose one.")
     backward_steps = None if backward_steps is None else as_count("backward_steps", backward_steps)
-    switches = (bool(switch) for switch in (scale, restart, adapt, polish))
-    options = Options(min(as_count("max_iter", max_iter), 2**30), *switches)  # type: ignore[call-arg]
+    max_iter = min(as_count("max_iter", max_iter), 2**30)
+    options = Options(max_iter, bool(scale), bool(restart), bool(adapt), bool(polish))
     x0 = as_start(x0)
     watcher = monitor.as_monitor(progress)
     request = _Request(method, splitting, as_positive("tol", tol), warm_start, prepared, smoothing, watcher)
@@ -146,7 +148,9 @@ def _stage(
 
 def _check_carried(warm_start: Any, prepared: Any, splitting: Splitting | None) -> None:
     if not isinstance(warm_start, Solution | None):
-        raise TypeError(f"warm_start must be a Solution, not a {type(warm_start).__name__}. Pass a point as x0.")
+        raise TypeError(
+            f"warm_start must be a Solution, not a {type(warm_start).__name__}. Pass a point as x0."
+        )
     if not isinstance(prepared, Prepared | None):
         raise TypeError(f"prepared must come from prepare(problem), but is a {type(prepared).__name__}.")
     if prepared is not None and splitting is not None:
@@ -155,7 +159,12 @@ def _check_carried(warm_start: Any, prepared: Any, splitting: Splitting | None) 
 
 @functools.partial(jax.jit, static_argnames=("options", "backward_steps", "throw"))
 def _solve(
-    source: Problem | Form, x0: PyTree, request: _Request, options: Options, backward_steps: int | None, throw: bool
+    source: Problem | Form,
+    x0: PyTree,
+    request: _Request,
+    options: Options,
+    backward_steps: int | None,
+    throw: bool,
 ) -> tuple[Solution, jax.Array]:
     warm_start, prepared = request.warm_start, request.prepared
     like = None if warm_start is None else warm_start.x
@@ -163,7 +172,9 @@ def _solve(
     form = loops.varying(form)
     if prepared is not None:
         _check_prepared(form, prepared)
-    splitting = _choose_splitting(form, request.method, request.splitting) if prepared is None else prepared.splitting
+    splitting = (
+        _choose_splitting(form, request.method, request.splitting) if prepared is None else prepared.splitting
+    )
     method = (request.method or _default_method(form, splitting))._tuned(splitting._has_forward(form))
     binding.check_pair(form, method, splitting)
     options = options._replace(schedule_alpha=request.method is None and not splitting._has_forward(form))
@@ -183,14 +194,21 @@ def _solve(
     variable, image = form.f.layout.unflatten, form.g.layout.unflatten
     certificate = Certificate(variable(normalised(outcome.ray)), image(normalised(outcome.farkas)))
     solution = Solution(
-        variable(x), image(dual), objective, outcome.residual, outcome.iterations, outcome.status, certificate, outcome.ratio
+        variable(x),
+        image(dual),
+        objective,
+        outcome.residual,
+        outcome.iterations,
+        outcome.status,
+        certificate,
+        outcome.ratio,
     )
     triangular = faults.looks_triangular(frozen.structure.P)
     return solution, jnp.stack([outcome.status, outcome.fault, jnp.int32(triangular)])
 
 
 def _choose_splitting(form: Form, method: Method | None, splitting: Splitting | None) -> Splitting:
-    chosen = splitting or (method and method._splitting(form))
+    chosen = splitting or (None if method is None else method._splitting(form))
     if chosen is not None:
         return chosen._tuned(form)
     if form.structure.quadratic and (form.has_curvature or form.b.size):
@@ -217,7 +235,11 @@ def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:
             f"warm_start has x and dual shaped {given[0]} and {given[1]}, "
             f"but this problem needs {needed[0]} and {needed[1]}."
         )
-    vectors = form.f.layout.flatten(warm_start.x), form.g.layout.flatten(warm_start.dual), warm_start.step_ratio
+    vectors = (
+        form.f.layout.flatten(warm_start.x),
+        form.g.layout.flatten(warm_start.dual),
+        warm_start.step_ratio,
+    )
     x, dual, ratio = (jnp.asarray(vector, form.dtype) for vector in vectors)
     sound = jnp.isfinite(jnp.sum(x) + jnp.sum(dual)) & (warm_start.status <= Status.MAX_ITER)
     return tree.select(sound, Start(x, dual, ratio, sound), cold)
@@ -256,7 +278,9 @@ def _prepare(form: Form, splitting: Splitting | None) -> Prepared:
 
 
 def _check_prepared(form: Form, prepared: Prepared) -> None:
-    expected = jax.eval_shape(lambda: run.prepare(form.structure, prepared.splitting, scale=True, reused=True))
+    expected = jax.eval_shape(
+        lambda: run.prepare(form.structure, prepared.splitting, scale=True, reused=True)
+    )
     if _outline(expected) != _outline(prepared):
         raise ValueError("prepared was made for a problem with other shapes, terms or dtype.")
 

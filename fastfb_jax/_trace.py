@@ -111,7 +111,9 @@ def trace(
     """
     num_steps, every = as_count("num_steps", num_steps, minimum=0), as_count("every", every)
 
-    def run(problem: Problem, x0: PyTree, method: Method, splitting: Splitting | None, known: PyTree) -> Trace:
+    def run(
+        problem: Problem, x0: PyTree, method: Method, splitting: Splitting | None, known: PyTree
+    ) -> Trace:
         bound, z = split(problem, x0, method=method, splitting=splitting)
         extra = None if record is None else _stage_record(record, bound, method, z)
         reference = as_reference(bound.form, method, *known)

@@ -32,7 +32,7 @@ def _key(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return id(value)
-    return type(value), value
+    return str(type(value)), value
 
 
 class Opaque(Struct):
@@ -111,7 +111,7 @@ def _hoist_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
     variables, values = [], []
 
     def hoist(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.dtype.kind != "f":
+        if not hasattr(atom, "val") or atom.aval.dtype.kind != "f":
             return atom
         variables.append(core.Var(atom.aval))
         values.append(np.asarray(atom.val, atom.aval.dtype))
@@ -132,7 +132,9 @@ def _hoist_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
 def _fingerprint(item: Any) -> Hashable:
     """A key that is equal for programs that compute the same thing."""
     if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-        return _program_fingerprint(getattr(item, "jaxpr", item)), _fingerprint(getattr(item, "consts", ()))
+        return _program_fingerprint(getattr(item, "jaxpr", None) or item), _fingerprint(
+            getattr(item, "consts", ())
+        )
     if isinstance(item, tuple | list):
         return tuple(map(_fingerprint, item))
     if isinstance(item, np.ndarray):
@@ -143,7 +145,7 @@ def _fingerprint(item: Any) -> Hashable:
     return _key(item)
 
 
-def _program_fingerprint(jaxpr: core.Jaxpr) -> Hashable:
+def _program_fingerprint(jaxpr: Any) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from fastfb_jax.base.struct import PyTree, Struct
+from fastfb_jax.base.struct import PyTree, Struct, leaves_and_structure
 
 Carry = TypeVar("Carry")
 
@@ -93,7 +93,7 @@ def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carr
 
 def choose(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
     """Select between two large pytrees by copying, where `jnp.where` would compile a kernel for each leaf."""
-    (new, treedef), old = jax.tree.flatten(if_true), jax.tree.leaves(if_false)
+    (new, treedef), old = leaves_and_structure(if_true), jax.tree.leaves(if_false)
     differing = [index for index, leaf in enumerate(old) if leaf is not new[index]]
     chosen = when(
         condition, lambda _: [new[index] for index in differing], [old[index] for index in differing]

@@ -39,7 +39,9 @@ def _apply(eqn: core.JaxprEqn, args: list[Any]) -> Sequence[Any]:
         return _with_its_rule(eqn)(*args)
     params = {key: None if isinstance(value, NamedSharding) else value for key, value in eqn.params.items()}
     if name in _CONTROL_FLOW:
-        params |= {key: _restaged(value) for key, value in params.items() if key.endswith(("jaxpr", "branches"))}
+        params |= {
+            key: _restaged(value) for key, value in params.items() if key.endswith(("jaxpr", "branches"))
+        }
     results = eqn.primitive.bind(*args, **params)
     return results if eqn.primitive.multiple_results else [results]
 

@@ -11,6 +11,11 @@ PyTree: TypeAlias = Any
 Scalar: TypeAlias = float | jax.Array
 
 
+def leaves_and_structure(tree: PyTree) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose own result type is opaque to type checkers."""
+    return jax.tree.flatten(tree)
+
+
 def static(**kwargs: Any) -> Any:
     """Declare a field that is part of the tree's structure, not one of its leaves."""
     return dataclasses.field(metadata={"static": True}, **kwargs)

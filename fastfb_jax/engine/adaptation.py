@@ -19,20 +19,28 @@ def restart_is_due(
 ) -> jax.Array:
     """The errors are squared residuals."""
     stalling = (error <= _NECESSARY_DECAY**2 * at_last_restart) & (error > at_last_check)
-    return (error <= _SUFFICIENT_DECAY**2 * at_last_restart) | stalling | (epoch >= _LONGEST_EPOCH * steps)
+    return (
+        (error <= _SUFFICIENT_DECAY**2 * at_last_restart)
+        | stalling
+        | (epoch.astype(error.dtype) >= _LONGEST_EPOCH * steps.astype(error.dtype))
+    )
 
 
-def revised_ratio(ratio: jax.Array, primal: jax.Array, dual: jax.Array, guesses: jax.Array, largest_change: float = 10) -> jax.Array:
+def revised_ratio(
+    ratio: jax.Array, primal: jax.Array, dual: jax.Array, guesses: jax.Array, largest_change: float = 10
+) -> jax.Array:
     """Halfway, on a log scale, toward the ratio of dual to primal movement, staying near the `guesses`."""
     change = jnp.clip((dual / (primal * ratio)) ** 0.5, 1 / largest_change, largest_change)
     reach = 1e6 if ratio.dtype == jnp.float64 else 1e3
-    return jnp.where(jnp.isnan(change), ratio, jnp.clip(change * ratio, guesses.min() / reach, guesses.max() * reach))
+    return jnp.where(
+        jnp.isnan(change), ratio, jnp.clip(change * ratio, guesses.min() / reach, guesses.max() * reach)
+    )
 
 
 def scheduled_alpha(steps: jax.Array) -> jax.Array:
     """FastFB's α for an epoch that starts after so many steps, where there is no forward part.
 
-    Momentum slows a well-conditioned problem, and speeds a hard one. The longer a solve lasts, the harder it is.
+    Momentum slows a well-conditioned problem and speeds a hard one, and a long solve is a hard one.
     """
     return jnp.maximum(1e4 / (100 + steps), 3)
 
@@ -62,7 +70,9 @@ def observe_curvature(form: Form, x: jax.Array, before: jax.Array, direction: ja
     return Curvature(along_step, steepest, jnp.where(steepest > 0, image / tree.norm(image), direction))
 
 
-def revised_lipschitz(lipschitz: jax.Array, seen: Curvature, blew_up: jax.Array, may_fall: jax.Array) -> jax.Array:
+def revised_lipschitz(
+    lipschitz: jax.Array, seen: Curvature, blew_up: jax.Array, may_fall: jax.Array
+) -> jax.Array:
     """Raise a constant that the iterates contradict, and lower one that is far too cautious."""
     raised = jnp.clip(1.5 * seen.along_step, 2 * lipschitz, 100 * lipschitz)
     raised = jnp.where(lipschitz > 0, raised, jnp.maximum(seen.along_step, 1))

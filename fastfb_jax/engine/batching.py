@@ -14,7 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from fastfb_jax.base import meshes
-from fastfb_jax.base.struct import PyTree
+from fastfb_jax.base.struct import PyTree, leaves_and_structure
 
 # With large shared matrices, a block of this many instances turns each product into a fast matrix product.
 BLOCK = 64
@@ -64,7 +64,7 @@ def _map(
     block: int,
 ) -> tuple[PyTree, PyTree]:
     """Map over the batched leaves. `nestable` is `plain` with a batching rule for an enclosing `vmap`."""
-    leaves, treedef = jax.tree.flatten(args)
+    leaves, treedef = leaves_and_structure(args)
     flags = jax.tree.leaves(batched)
 
     def of_own_leaves(function: Callable[..., PyTree]) -> Callable[[list[Any]], PyTree]:

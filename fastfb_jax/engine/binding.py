@@ -37,8 +37,10 @@ def check_pair(form: Form, method: Method, splitting: Splitting) -> None:
     method._check(form, splitting)
 
 
-def check_steps(problem: Problem, x0: PyTree, method: Method, splitting: Splitting | None, like: PyTree = None) -> Any:
-    """Raise if a user's step is beyond its bound. Where that is not yet known, return whether it is within."""
+def check_steps(
+    problem: Problem, x0: PyTree, method: Method, splitting: Splitting | None, like: PyTree = None
+) -> Any:
+    """Raise if a user's step is beyond its bound. If that is not yet known, return whether it is within."""
     splitting = splitting or method._own_splitting()
     if splitting is None or not splitting._fixed:
         return True
@@ -46,7 +48,7 @@ def check_steps(problem: Problem, x0: PyTree, method: Method, splitting: Splitti
     with jax.ensure_compile_time_eval():
         form, x = standardise(problem, x0, like)
         if form.structure.quadratic or form.lipschitz is not None:
-            form, x = _without_vectors(form), np.zeros(x.shape, x.dtype)
+            form, x = _without_vectors(form), _blank(x)
     known = not is_traced((form, x, method, splitting))
     with jax.core.eval_context() if known else contextlib.nullcontext():
         violation = _violation(*lax.stop_gradient((form, x, method, splitting)))
@@ -60,9 +62,13 @@ def check_steps(problem: Problem, x0: PyTree, method: Method, splitting: Splitti
     return True
 
 
+def _blank(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), leaf.dtype), tree)
+
+
 def _without_vectors(form: Form) -> Form:
     """Zero what the bound does not depend on, so that tracing it does not hide the bound."""
-    blank = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), leaf.dtype), form)
+    blank = _blank(form)
     structure = blank.structure.replace(K=form.K, P=form.structure.P, B=form.structure.B)
     return blank.replace(structure=structure, lipschitz=form.lipschitz)
 

@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from fastfb_jax.base import loops
-from fastfb_jax.base.struct import PyTree, Struct, static
+from fastfb_jax.base.struct import PyTree, Struct, leaves_and_structure, static
 from fastfb_jax.engine import reporting
 from fastfb_jax.engine.optimality import Optimality, solve_linearised
 from fastfb_jax.engine.run import Outcome
@@ -61,7 +61,7 @@ def _system(form: Form, outcome: Outcome, smoothing: jax.Array | None) -> Optima
 
 def _push(function: Callable[[Form], jax.Array], form: Form, tangents: Form, usable: jax.Array) -> jax.Array:
     """The derivative of `function` in the perturbed leaves of the form; zero for a failed instance."""
-    leaves, treedef = jax.tree.flatten(form)
+    leaves, treedef = leaves_and_structure(form)
     # Masking a shared matrix's tangent would copy it for every instance. `_system` protects those.
     matrices = len(jax.tree.leaves(form.structure))
 
@@ -77,7 +77,28 @@ def _push(function: Callable[[Form], jax.Array], form: Form, tangents: Form, usa
     def of_moving(values: dict[int, jax.Array]) -> jax.Array:
         return function(treedef.unflatten(values.get(index, leaf) for index, leaf in enumerate(leaves)))
 
-    return jnp.where(usable, jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1], 0)
+    return jnp.where(
+        usable, jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1], 0
+    )
+
+
+def _again(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """A rule's own function, called from the rule so that its result can be differentiated once more.
+
+    Differentiating a `scan` silently drops the custom rules in its body, but leaves the matrix of a linear
+    solve alone. So the value v is obtained as the solution of u − t·function(args) = 0, t = 1.
+    """
+    result = function(*lax.stop_gradient(args))
+    layout = tree.Layout.of(result)
+    value = jnp.pad(layout.flatten(result), (0, 1))
+    last = jnp.zeros_like(value).at[-1].set(1)
+    found = lax.custom_linear_solve(
+        lambda z: z - z[-1] * jnp.pad(layout.flatten(function(*args)), (0, 1)),
+        loops.varying(last),
+        lambda _, rhs: rhs + jnp.where(rhs[-1] == 0, 0, rhs[-1] * value),
+        lambda _, rhs: rhs + last * tree.inner(rhs, jnp.nan_to_num(value)),
+    )
+    return layout.unflatten(found[:-1])
 
 
 @jax.custom_jvp
@@ -88,8 +109,7 @@ def _solution(form: Form, outcome: Outcome, backward: Backward) -> Pair:
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(primals: PyTree, tangents: PyTree) -> tuple[Pair, Pair]:
     form, outcome, backward = primals
-    # Calling the rule's own function makes what follows differentiable again.
-    solution = _solution(form, outcome, backward)
+    solution = _again(_solution, form, outcome, backward)
     system = _system(form, outcome, backward.smoothing)
     z = jnp.where(system.usable, system.pack(*solution), 0)
     rule = _implicit if backward.steps is None else _truncated
@@ -119,7 +139,7 @@ def _implicit(system: Optimality, z: jax.Array, tangents: Form, backward: Backwa
 def _truncated(system: Optimality, z: jax.Array, tangents: Form, backward: Backward) -> jax.Array:
     """The derivative of a few primal-dual steps that start at the solution."""
     assert backward.steps is not None
-    frozen, splitting, one = lax.stop_gradient(system), AdaptivePrimalDual(), jnp.ones((), z.dtype)
+    frozen, splitting, one = lax.stop_gradient(system), AdaptivePrimalDual(None, None), jnp.ones((), z.dtype)
     setup = splitting._setup(frozen.form.structure, Scaling(frozen.tau, frozen.sigma, one), False)
     lipschitz = lipschitz_bounds(frozen.form, setup, frozen.point.x).upper
     # For a general h the constant is in the user's units, and all primal steps are equal.
@@ -133,7 +153,9 @@ def _truncated(system: Optimality, z: jax.Array, tangents: Form, backward: Backw
 
     first = _push(lambda form: step(form, z), system.form, tangents, system.usable)
     _, carry_over = jax.linearize(functools.partial(step, system.form), z)
-    return loops.repeat(lambda v: jnp.where(system.usable, carry_over(v), 0) + first, first, backward.steps - 1)
+    return loops.repeat(
+        lambda v: jnp.where(system.usable, carry_over(v), 0) + first, first, backward.steps - 1
+    )
 
 
 @jax.custom_jvp
@@ -157,4 +179,6 @@ def _objective_jvp(primals: PyTree, tangents: PyTree) -> Pair:
         envelopes += form.g.penalty(u) + jnp.sum(multiplier**2 / system.sigma) / 2
         return form.reported(envelopes + form.smooth_value(x) + tree.inner(dual, form.constraint(x)))
 
-    return _objective(form, outcome, solution), _push(lagrangian, system.form, tangents[0], system.usable)
+    return _again(_objective, form, outcome, solution), _push(
+        lagrangian, system.form, tangents[0], system.usable
+    )

@@ -128,7 +128,7 @@ def _energies(
     snapshot: Snapshot, star: Point, alpha: Scalar, eta: Scalar, epsilon: Scalar
 ) -> dict[str, jax.Array]:
     """E and F of the paper's section 2, in the splitting's own inner product."""
-    split, state, k = snapshot.split, snapshot.state, snapshot.state.count
+    split, state, k = snapshot.split, snapshot.state, snapshot.state.real_k
     error = tree.subtract(state.z, split._lift(star))
     velocity = tree.subtract(state.z, snapshot.previous.z)
     residual = tree.subtract(state.last.y, state.z)  # γ·(ξ_k + C(z_{k−1}))

@@ -5,6 +5,7 @@ The Jacobian is N = I − E + E·L′, with E = Π′.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -59,7 +60,11 @@ class Optimality(Struct):
             x = self.form.f.prox(on_x, self.tau)
         else:
             # The prox of f's Moreau envelope, shifted so that its gradient at the solution is still μ.
-            x = on_x - self.tau * self.form.primal_prox(on_x + self.smoothing * self.point.mu, self.tau + self.smoothing)[1]
+            x = (
+                on_x
+                - self.tau
+                * self.form.primal_prox(on_x + self.smoothing * self.point.mu, self.tau + self.smoothing)[1]
+            )
         return self.pack(x, self.form.dual_prox(on_dual, self.sigma)[1])
 
     def residual(self, z: jax.Array) -> jax.Array:
@@ -73,6 +78,8 @@ class Optimality(Struct):
 def solve_linearised(system: Optimality, rhs: jax.Array, tol: jax.Array, transposed: bool) -> Answer:
     """Solve with N or its transpose: by a factorisation if that is small, and else matrix-free."""
     form = system.form
+    factorise: Callable[..., PyTree]
+    solve: Callable[..., Answer]
     if newton.is_diagonal(form) and newton.can_factorise(form):
         factorise, solve = _factorise_saddle, _solve_by_saddle
     elif rhs.size <= 2 * newton.MAX_DENSE_JACOBIAN:
@@ -115,7 +122,9 @@ def _factorise_saddle(system: Optimality) -> PyTree:
     return saddle.factorise(weights, saddle.fixed_part()), weights, slope + give * (1 - slope)
 
 
-def _solve_by_saddle(system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any, transposed: bool) -> Answer:
+def _solve_by_saddle(
+    system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any, transposed: bool
+) -> Answer:
     factor, weights, slope = factors
     saddle, size = newton.saddle_at(system.form, system.point.x), len(system.tau)
     # N is E times the saddle system, whose transpose differs only in the sign of λ.
@@ -136,8 +145,12 @@ def _factorise_dense(system: Optimality) -> PyTree:
     return jax.scipy.linalg.lu_factor(matrix + _give(system) * identity)
 
 
-def _solve_by_dense(system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any, transposed: bool) -> Answer:
-    return _refine(system, lambda r: jax.scipy.linalg.lu_solve(factors, r, int(transposed)), rhs, tol, transposed)
+def _solve_by_dense(
+    system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any, transposed: bool
+) -> Answer:
+    return _refine(
+        system, lambda r: jax.scipy.linalg.lu_solve(factors, r, int(transposed)), rhs, tol, transposed
+    )
 
 
 def _solve_general(system: Optimality, factors: None, rhs: jax.Array, tol: Any, transposed: bool) -> Answer:
@@ -145,12 +158,16 @@ def _solve_general(system: Optimality, factors: None, rhs: jax.Array, tol: Any, 
     return krylov.gcr(jacobian, lambda r: r, rhs, tol, 30, _MOST_KRYLOV_STEPS)
 
 
-def _solve_symmetrised(system: Optimality, factors: None, rhs: jax.Array, tol: Any, transposed: bool) -> Answer:
+def _solve_symmetrised(
+    system: Optimality, factors: None, rhs: jax.Array, tol: Any, transposed: bool
+) -> Answer:
     """With T = I − L′, N⁻¹ = I + E·S⁻¹·E·T for S = E − E·T·E, which a sign on λ makes symmetric."""
     slope = _jacobian(system.proxes, system.descend(system.z))
     descend = _jacobian(system.descend, system.z, transposed)
     sign = jnp.where(jnp.arange(rhs.size) < len(system.tau), 1, -1).astype(rhs.dtype)
     right = slope(rhs if transposed else descend(rhs))
-    found = krylov.minres(lambda v: sign * slope(v - descend(slope(v))), sign * right, tol, _MOST_KRYLOV_STEPS)
+    found = krylov.minres(
+        lambda v: sign * slope(v - descend(slope(v))), sign * right, tol, _MOST_KRYLOV_STEPS
+    )
     inner = slope(found.x)
     return Answer(rhs + (descend(inner) if transposed else inner), found.converged)

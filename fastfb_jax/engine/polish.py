@@ -5,7 +5,7 @@ the current active set, and land on the solution if it is right. Bold steps can 
 damped by an exact line search on the augmented Lagrangian, which cannot. The best point seen is returned.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,12 @@ _SHORTEST_STEP = 1e-12
 _PATIENCE = 25
 
 
+class Goal(NamedTuple):
+    tol: jax.Array
+    ideal: jax.Array  # bold steps go on toward this residual for as long as they gain
+    budget: jax.Array
+
+
 class Polished(NamedTuple):
     point: Point
     residuals: Residuals
@@ -35,7 +41,7 @@ class Polished(NamedTuple):
 
 
 class _Newton(NamedTuple):
-    count: jax.Array
+    steps: jax.Array
     x: jax.Array
     centre: Point  # of the proximal term, with the multipliers
     give_and_ratio: jax.Array  # give is the inverse of the penalty, in units of the steps
@@ -57,7 +63,9 @@ class _Lagrangian(Struct):
 
     def multipliers(self, shadows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         on_x, on_u = shadows
-        return self.form.primal_prox(on_x, self.tau)[1], self.sigma * (on_u - self.form.g.prox(on_u, 1 / self.sigma))
+        return self.form.primal_prox(on_x, self.tau)[1], self.sigma * (
+            on_u - self.form.g.prox(on_u, 1 / self.sigma)
+        )
 
     def slopes(self, shadows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         return self.form.f.slope(shadows[0], self.tau), self.form.g.slope(shadows[1], 1 / self.sigma)
@@ -65,20 +73,29 @@ class _Lagrangian(Struct):
     def smooth_gradient(self, x: jax.Array) -> jax.Array:
         return self.form.gradient(x) + self.proximal * (x - self.centre.x)
 
-    def newton_target(self, x: jax.Array, give: jax.Array, factorise: Factoriser | None, floor: jax.Array) -> Point:
+    def newton_target(
+        self, x: jax.Array, give: jax.Array, factorise: Factoriser | None, floor: jax.Array
+    ) -> Point:
         """Where a full step from `x` leads, if the penalty is 1/`give` times the envelopes' own."""
         form, centre = self.form, self.centre
         shadows = self.shadows(x, form.constraint(x))
         (mu, dual), (slope_x, slope_u) = self.multipliers(shadows), self.slopes(shadows)
         spring_x = newton.stiffness(slope_x, give, 0, 1 / self.tau)
         spring_u = newton.stiffness(slope_u, give, floor, self.sigma)
-        weights = Weights(spring_x + (self.proximal if spring_x.ndim == 1 else as_square(self.proximal)), spring_u)
+        weights = Weights(
+            spring_x + (self.proximal if spring_x.ndim == 1 else as_square(self.proximal)), spring_u
+        )
         saddle = newton.saddle_at(form, x)
         factor = (factorise or saddle.factoriser(self.tau))(weights)
-        gap_x, gap_u = (1 - give) * self.tau * (mu - centre.mu), (1 - give) * (dual - centre.dual) / self.sigma
+        gap_x, gap_u = (
+            (1 - give) * self.tau * (mu - centre.mu),
+            (1 - give) * (dual - centre.dual) / self.sigma,
+        )
         slope = self.smooth_gradient(x) + mu + form.K.adjoint(dual) + weigh(spring_x, gap_x)
         move, dual_move = saddle.solve(lambda v: cholesky_solve(factor, v), weights, -slope, -gap_u)
-        return Point(x + move, mu + weigh(spring_x, move + gap_x), form.constraint(x + move), dual + dual_move)
+        return Point(
+            x + move, mu + weigh(spring_x, move + gap_x), form.constraint(x + move), dual + dual_move
+        )
 
     def line_search(self, x: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The minimising length in (0, 1], and whether no entry changes its piece on the way there."""
@@ -104,15 +121,15 @@ class _Lagrangian(Struct):
         return length, settled
 
 
-def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, budget: jax.Array, tol: Any) -> Polished:
-    """Take up to `budget` Newton steps from a point, or fewer if one reaches `tol`."""
+def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, goal: Goal) -> Polished:
+    """Take Newton steps from a point until the goal is met or its budget is spent."""
     # The system's condition number is 1/give². A line search needs a more accurate step than a guess does.
     bold_give, least_give = (1e-8, 1e-6) if form.dtype == jnp.float64 else (1e-3, 3e-3)
     saddle = form.structure.saddle(newton.is_diagonal(form))
     factorise = saddle.factoriser(gauge.scaling.columns) if form.structure.quadratic else None
 
     def step(state: _Newton) -> _Newton:
-        bold, (give, ratio) = state.count < BOLD_STEPS, state.give_and_ratio
+        bold, (give, ratio) = state.steps < BOLD_STEPS, state.give_and_ratio
         tau, sigma = gauge.scaling.steps(ratio)
         # A bold step reads the active set at unit steps, where it does not depend on the huge penalty.
         reach = jnp.where(bold, 1, give)
@@ -120,15 +137,25 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, bu
         target = lagrangian.newton_target(state.x, give / reach, factorise, bold_give**2 * reach)
         point = form.certified(target, tau, sigma)
         residuals = gauge.measure(form, point)
-        better = residuals.total < state.best.residuals.total
+        # Relative residuals would flatter a point that is far too large.
+        error, lowest = (r.squared_tangent(first_ratio) for r in (residuals, state.best.residuals))
+        better = (residuals.total < state.best.residuals.total) & (
+            (error < lowest) | (residuals.total <= goal.tol)
+        )
         best = loops.choose(better, Polished(point, residuals, state.best.drift), state.best)
-        state = state._replace(count=state.count + 1, idle=jnp.where(better, 0, state.idle), best=best)
+        state = state._replace(
+            steps=state.steps + 1, idle=jnp.where(better, 0, jnp.where(bold, 1, state.idle)), best=best
+        )
         state = loops.when(bold, lambda state: leap(state, target), state)
         return loops.when(~bold, lambda state: descend(state, lagrangian, target, residuals), state)
 
     def leap(state: _Newton, target: Point) -> _Newton:
-        damped = state._replace(x=state.best.point.x, centre=state.best.point, give_and_ratio=jnp.array([_FIRST_GIVE, first_ratio]))
-        return loops.choose(state.count < BOLD_STEPS, state._replace(x=target.x, centre=target), damped)
+        damped = state._replace(
+            x=state.best.point.x,
+            centre=state.best.point,
+            give_and_ratio=jnp.array([_FIRST_GIVE, first_ratio]),
+        )
+        return loops.choose(state.steps < BOLD_STEPS, state._replace(x=target.x, centre=target), damped)
 
     def descend(state: _Newton, lagrangian: _Lagrangian, target: Point, residuals: Residuals) -> _Newton:
         length, settled = lagrangian.line_search(state.x, target.x - state.x)
@@ -137,21 +164,31 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, bu
         movement = gauge.scaling.lengths(drift.x, drift.dual, drift.mu)
         revised = adaptation.revised_ratio(ratio, *movement, first_ratio, _LARGEST_RATIO_CHANGE)
         updated = _Newton(
-            state.count,
+            state.steps,
             target.x,
             target,
             jnp.stack([jnp.maximum(_SHRINK * give, least_give), revised]),
-            jnp.where(certificates.proves_something(form, gauge, residuals, drift), _PATIENCE, state.idle + 1),
+            jnp.where(
+                certificates.proves_something(form, gauge, residuals, drift), _PATIENCE, state.idle + 1
+            ),
             state.best._replace(drift=drift),
         )
         # No descent at all means that rounding spoiled the step, so the penalty is eased.
         stuck = length < 2 * _SHORTEST_STEP
         eased = jnp.stack([jnp.where(stuck, give / _SHRINK, give), ratio])
         moved = jnp.where(stuck, state.x, state.x + length * (target.x - state.x))
-        return loops.choose(settled, updated, state._replace(x=moved, give_and_ratio=eased, idle=state.idle + stuck))
+        return loops.choose(
+            settled,
+            updated,
+            state._replace(x=moved, give_and_ratio=eased, idle=jnp.where(stuck, state.idle + 1, state.idle)),
+        )
 
     def unfinished(state: _Newton) -> jax.Array:
-        return (state.count < budget) & (state.best.residuals.total > tol) & (state.idle < _PATIENCE)
+        gaining = (state.steps < BOLD_STEPS) & (state.idle == 0)
+        enough = state.best.residuals.total <= jnp.where(gaining, goal.ideal, goal.tol)
+        return ~enough & (state.steps < goal.budget) & (state.idle < _PATIENCE)
 
-    first = _Newton(jnp.int32(0), start.point.x, start.point, jnp.array([bold_give, first_ratio]), jnp.int32(0), start)
+    first = _Newton(
+        jnp.int32(0), start.point.x, start.point, jnp.array([bold_give, first_ratio]), jnp.int32(0), start
+    )
     return loops.while_loop(unfinished, step, first).best

@@ -34,14 +34,16 @@ _BY_STATUS = {
 _BY_FAULT = {
     Fault.EMPTY_DOMAIN: "A lower bound (lb, h_lower) lies above its upper bound, or a set is empty.",
     Fault.INDEFINITE: "P is not positive semidefinite, so the problem is not convex.",
-    Fault.NONLINEAR: "A function given as a matrix (A, B, G or P) is not linear; move its constant to the vector.",
+    Fault.NONLINEAR: "A function given as A, B, G or P is not linear; move its constant to the vector.",
     Fault.BAD_PARAMETER: "A weight, step, tolerance or other parameter is outside its admissible range.",
     Fault.NOT_FINITE: "The data, or an array that a function closes over, hold NaN or a misplaced infinity.",
 }
 
 
 def warn_of_triangular() -> None:
-    message = "P looks triangular. The objective ½xᵀPx uses its symmetric part, (P + Pᵀ)/2; pass the full matrix."
+    message = (
+        "P looks triangular. The objective ½xᵀPx uses its symmetric part, (P + Pᵀ)/2; pass the full matrix."
+    )
     warnings.warn(message, SolverWarning, stacklevel=3)
 
 

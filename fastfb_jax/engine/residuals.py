@@ -75,12 +75,18 @@ class _Side(NamedTuple):
     extra: jax.Array
 
     @classmethod
-    def of(cls, defect: jax.Array, terms: jax.Array, scale: jax.Array, pair: jax.Array, extra: jax.Array) -> "_Side":
+    def of(
+        cls, defect: jax.Array, terms: jax.Array, scale: jax.Array, pair: jax.Array, extra: jax.Array
+    ) -> "_Side":
         sums = [(scale * defect) ** 2, pair * defect]
-        return cls(*tally(sums=sums, peaks=[defect, scale * defect, defect / (1 + terms), terms, scale * terms, extra]))
+        return cls(
+            *tally(
+                sums=sums, peaks=[defect, scale * defect, defect / (1 + terms), terms, scale * terms, extra]
+            )
+        )
 
     def relative(self, size: jax.Array, floor: jax.Array, slack: float, cover: float) -> jax.Array:
-        """An entry is judged by its own terms, or by the share `cover` of the largest ones, or as rounding."""
+        """An entry is judged by its own terms, by the share `cover` of the largest, or as rounding."""
         in_users_units = jnp.minimum(self.entrywise, self.defect / (cover * (1 + self.terms)))
         in_users_units = jnp.fmin(in_users_units, self.scaled_defect / (slack * size))
         return jnp.maximum(in_users_units, self.scaled_defect / (size + floor))
@@ -111,14 +117,22 @@ class Gauge(Struct):
         slope = column * form.gradient(zero)
         inside = form.f.prox(zero, scaling.columns) / column
         outside = row * (form.g.prox(-form.b, 1 / scaling.rows) + form.b)
-        slope_square, inner_square, pull, inner_push = tally(sums=[slope**2, inside**2], peaks=[slope, inside])
+        slope_square, inner_square, pull, inner_push = tally(
+            sums=[slope**2, inside**2], peaks=[slope, inside]
+        )
         outer_square, outer_push = tally(sums=[outside**2], peaks=[outside])
         push = jnp.maximum(inner_push, outer_push)
         natural = jnp.minimum(first_positive(pull / scaling.curvature), 1)
         primal_floor = jnp.where(push > 0, jnp.maximum(push, _NEGLIGIBLE * natural), natural)
         dual_floor = first_positive(pull, scaling.curvature * primal_floor)
         guess = jnp.sqrt(first_positive(slope_square) / first_positive(inner_square + outer_square))
-        return cls(scaling, pull, primal_floor, dual_floor, jnp.stack([first_positive(scaling.curvature, guess), guess]))
+        return cls(
+            scaling,
+            pull,
+            primal_floor,
+            dual_floor,
+            jnp.stack([first_positive(scaling.curvature, guess), guess]),
+        )
 
     def measure(self, form: Form, point: Point) -> Residuals:
         column, row = jnp.sqrt(self.scaling.columns), jnp.sqrt(self.scaling.rows)
@@ -140,7 +154,9 @@ class Gauge(Struct):
             total = jnp.maximum(total, gap / (1 + value + slack * primal_size * dual_size))
         # A maximum may drop a NaN on some backends; a sum never does.
         total = jnp.where(jnp.isfinite(primal.square + dual.square + total), total, jnp.inf)
-        return Residuals(jnp.stack([total, infeasibility, primal.square, dual.square, primal_size, dual_size]))
+        return Residuals(
+            jnp.stack([total, infeasibility, primal.square, dual.square, primal_size, dual_size])
+        )
 
     def _cancelled(self, form: Form, x: jax.Array) -> jax.Array:
         """The scaled size of the terms that cancel inside ∇h(x)."""

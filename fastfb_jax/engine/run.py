@@ -8,11 +8,12 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.struct import Struct, static
 from fastfb_jax.engine import batching
-from fastfb_jax.engine.loop import RUNNING, Loop, Options
+from fastfb_jax.engine.loop import iterate
 from fastfb_jax.engine.monitor import Monitor
 from fastfb_jax.engine.residuals import Gauge, first_positive
 from fastfb_jax.engine.solution import Status
-from fastfb_jax.linalg import operators, tree
+from fastfb_jax.engine.state import RUNNING, Job, Options
+from fastfb_jax.linalg import operators
 from fastfb_jax.methods.base import Method
 from fastfb_jax.problems import faults
 from fastfb_jax.problems.faults import Fault
@@ -69,8 +70,8 @@ class Outcome(NamedTuple):
 
 
 def prepare(structure: Structure, splitting: Splitting, scale: bool, reused: bool) -> Prepared:
-    structure = structure.compact()
     fault = faults.matrix_fault(structure)
+    structure = structure.compact()
     # Waiting for the fault also keeps all LAPACK calls in one chain; two chains can deadlock a CPU.
     scaling = jax.tree.map(lambda v: jnp.where(fault == Fault.NONE, v, 1), equilibrate(structure))
     metric = scaling if scale and not splitting._fixed else unit_scaling(structure)
@@ -87,11 +88,11 @@ def run(instance: Instance, splitting: Splitting, prepared: Prepared | None, opt
         batching.across_batch(jnp.all, mask) for mask in (structure.free, structure.pinned, structure.loose)
     )
     structure = structure.replace(free=free, pinned=pinned, loose=loose)
-    iterate = functools.partial(_iterate, options)
+    solve = functools.partial(_solve_one, options)
     if prepared is not None:
-        return batching.instancewise(iterate, block)(prepared, (structure, splitting), instance)
+        return batching.instancewise(solve, block)(prepared, (structure, splitting), instance)
     return batching.with_shared_work(
-        lambda shared, reused: prepare(*shared, options.scale, reused), iterate, block
+        lambda shared, reused: prepare(shared[0], shared[1], options.scale, reused), solve, block
     )((structure, splitting), instance)
 
 
@@ -100,7 +101,9 @@ def _is_large(structure: Structure) -> bool:
     return sum(m.stored for m in maps if m is not None) >= _LARGE_MATRICES
 
 
-def _iterate(options: Options, prepared: Prepared, shared: tuple[Structure, Splitting], instance: Instance) -> Outcome:
+def _solve_one(
+    options: Options, prepared: Prepared, shared: tuple[Structure, Splitting], instance: Instance
+) -> Outcome:
     free, pinned, loose = prepared.pattern
     structure = shared[0].compact().replace(free=free, pinned=pinned, loose=loose)
     in_blocks = prepared.reused and _is_large(structure)
@@ -114,7 +117,6 @@ def _iterate(options: Options, prepared: Prepared, shared: tuple[Structure, Spli
         gauge = gauge.replace(ratios=gauge.ratios.at[0].set(first_positive(lipschitz, gauge.ratio)))
     elif not options.scale:
         gauge = gauge.replace(ratios=Gauge.of(form, prepared.setup.scaling).ratios)
-    # An earlier solve may have ended on a ratio that only suited its own last steps.
     ratio = jnp.where(start.warm, first_positive(start.ratio, gauge.ratio), gauge.ratio)
 
     mu = jnp.where(start.warm, -form.gradient(start.x) - form.K.adjoint(start.dual), 0)
@@ -122,21 +124,31 @@ def _iterate(options: Options, prepared: Prepared, shared: tuple[Structure, Spli
     point = form.certified(guess, *prepared.setup.scaling.steps(jnp.maximum(ratio, gauge.scaling.curvature)))
     refused = jnp.where(fault == Fault.EMPTY_DOMAIN, Status.INFEASIBLE, Status.INVALID_INPUT)
     status = jnp.where(fault == Fault.NONE, RUNNING, refused).astype(jnp.int32)
-    loop = Loop(form, gauge, prepared.setup, instance.method, prepared.splitting, instance.tol, instance.progress, options, in_blocks)
-    end = loop.run(point, Steps(ratio, lipschitz), status)
+    job = Job(
+        form,
+        gauge,
+        prepared.setup,
+        instance.method,
+        prepared.splitting,
+        instance.tol,
+        instance.progress,
+        options,
+        in_blocks,
+    )
+    end = iterate(job, point, Steps(ratio, lipschitz), status)
 
     point = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v) & (fault == Fault.NONE), v, 0), end.now.point)
     balance = gauge.balance(end.now.residuals)
-    balance = balance if structure.quadratic else jnp.maximum(balance, end.steps.lipschitz)
+    balance = balance if structure.quadratic else jnp.maximum(balance, end.sizes.lipschitz)
     return Outcome(
         point,
         jnp.where(end.seeking_feasibility, jnp.inf, end.now.residuals.total),
-        end.now.count,
+        end.now.steps,
         end.status,
         fault,
         jnp.where(end.status == Status.UNBOUNDED, end.ray, 0),
         end.farkas,
-        end.steps.ratio,
-        *tree.select(fault == Fault.NONE, gauge.scaling.steps(balance), (1.0, 1.0)),
+        end.sizes.ratio,
+        *gauge.scaling.steps(balance),
         form.defects(point),
     )

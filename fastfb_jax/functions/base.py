@@ -76,6 +76,10 @@ class Function(Struct):
         """A direction d' near `d`, and a finite upper bound of the slope along it, from any point."""
         return jax.tree.map(jnp.zeros_like, d), 0.0
 
+    def _pattern(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """Masks shaped like `x`: the entries that the function is known to fix, and to ignore."""
+        return mask(x, False), mask(x, False)
+
     def _empty(self) -> Any:
         """Whether the parameters leave the domain empty, which makes a problem infeasible."""
         return False
@@ -130,6 +134,10 @@ def as_proximable(name: str, function: Any) -> Function:
         f"{name} must be callable and have .prox(x, step), which a {type(function).__name__} does not. "
         "A differentiable function belongs in h."
     )
+
+
+def mask(x: PyTree, value: bool) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.full(jnp.shape(leaf), value), x)
 
 
 def shaped_parameter(*parameters: PyTree) -> PyTree | None:

@@ -60,6 +60,11 @@ class Box(Set):
             lambda d, lower, upper: jnp.where(jnp.isinf(jnp.where(d > 0, upper, lower)), d, 0), d
         ), 0.0
 
+    def _pattern(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        # Negated tests, so that an invalid instance does not change the pattern that its batch shares.
+        fixed = self._map(lambda _, lower, upper: ~(lower < upper), x)
+        return fixed, self._map(lambda _, lower, upper: ~((lower > -jnp.inf) | (upper < jnp.inf)), x)
+
     def _empty(self) -> Any:
         def crossed(lower: Any, upper: Any) -> jax.Array:
             return ((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)).astype(lower.dtype)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.checks import as_real_tree, as_scalar
 from fastfb_jax.base.struct import PyTree, Scalar
-from fastfb_jax.functions.base import Function, as_proximable, shaped_parameter
+from fastfb_jax.functions.base import Function, as_proximable, mask, shaped_parameter
 from fastfb_jax.functions.common import everywhere, flatten, floating, like
 from fastfb_jax.functions.spectral import NuclearNorm, PSDCone
 from fastfb_jax.linalg import tree
@@ -187,6 +187,9 @@ class Zero(Function):
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return d, 0.0
 
+    def _pattern(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        return mask(x, False), mask(x, True)
+
 
 def _decomposes(function: Function) -> bool:
     """Whether the function, or one inside it, calls LAPACK."""
@@ -286,6 +289,10 @@ class SeparableSum(Function):
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         blocks, slopes = zip(*self._each(lambda f, d: f._recession(d), d), strict=True)
         return self._join(blocks), sum(slopes)
+
+    def _pattern(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        fixed, ignored = zip(*self._each(lambda f, x: f._pattern(x), x), strict=True)
+        return self._join(fixed), self._join(ignored)
 
     def _empty(self) -> Any:
         return tree.total([function._empty() for function in self._blocks()[0]]) > 0

@@ -24,7 +24,7 @@ def _divide(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 class _Directions(NamedTuple):
-    count: jax.Array
+    steps: jax.Array
     solution: jax.Array  # x, and minus the residual
     size: jax.Array  # of the residual
     history: jax.Array  # directions, and their orthonormal images
@@ -40,7 +40,7 @@ def gcr(apply: Map, precondition: Map, rhs: jax.Array, tol: Any, memory: int, ma
     noise, size, n = 10 * jnp.finfo(rhs.dtype).eps, tree.norm(rhs), len(rhs)
 
     def unfinished(state: _Directions) -> jax.Array:
-        return (state.size > tol * size) & ~state.singular & (state.count < max_steps)
+        return (state.size > tol * size) & ~state.singular & (state.steps < max_steps)
 
     def step(state: _Directions) -> _Directions:
         direction = precondition(-state.solution[n:])
@@ -52,8 +52,8 @@ def gcr(apply: Map, precondition: Map, rhs: jax.Array, tol: Any, memory: int, ma
         singular = gained <= noise**2 * spent
         scale = jnp.where(singular, 0, jax.lax.rsqrt(gained))
         solution = state.solution - reach * scale**2 * pair
-        history = jax.lax.dynamic_update_index_in_dim(state.history, scale * pair, state.count % memory, 0)
-        return _Directions(state.count + 1, solution, tree.norm(solution[n:]), history, singular)
+        history = jax.lax.dynamic_update_index_in_dim(state.history, scale * pair, state.steps % memory, 0)
+        return _Directions(state.steps + 1, solution, tree.norm(solution[n:]), history, singular)
 
     def one_pass(carry: tuple[Any, jax.Array, Answer]) -> tuple[Any, jax.Array, Answer]:
         passes, right, _ = carry
@@ -74,7 +74,7 @@ def _acceptable(tol: Any) -> Any:
 
 
 class _Lanczos(NamedTuple):
-    count: jax.Array
+    steps: jax.Array
     x: jax.Array
     basis: tuple[jax.Array, jax.Array]
     directions: tuple[jax.Array, jax.Array]
@@ -92,7 +92,7 @@ def minres(apply: Map, rhs: jax.Array, tol: Any, max_steps: int) -> Answer:
     flat = jnp.finfo(rhs.dtype).eps ** 0.5
 
     def unfinished(state: _Lanczos) -> jax.Array:
-        return (state.residual > tol * size) & ~state.least_squares & (state.count < max_steps)
+        return (state.residual > tol * size) & ~state.least_squares & (state.steps < max_steps)
 
     def step(state: _Lanczos) -> _Lanczos:
         (v, v_before), (cosine, sine), (above, far_above) = state.basis, state.rotation, state.pending
@@ -109,7 +109,7 @@ def minres(apply: Map, rhs: jax.Array, tol: Any, max_steps: int) -> Answer:
         cosine, sine = _divide(pivot, length), _divide(coupling, length)
         direction = _divide(v - above * state.directions[0] - far_above * state.directions[1], length)
         return _Lanczos(
-            state.count + 1,
+            state.steps + 1,
             jnp.where(least_squares, state.x, state.x + cosine * state.residual * direction),
             (_divide(w, coupling), v),
             (direction, state.directions[0]),

@@ -53,9 +53,10 @@ def _as_bcoo(name: str, matrix: Any) -> sparse.BCOO:
         raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
     if scipy.sparse.issparse(matrix):
         entries = scipy.sparse.csr_array(matrix).tocoo()
-        values, indices = as_real(name, entries.data), np.stack([entries.row, entries.col], axis=1)
+        values = as_real(name, entries.data)
+        indices: Any = np.stack([entries.row, entries.col], axis=1).astype(np.int32)
         values = values if values.dtype.kind == "f" else values.astype(float)
-        return sparse.BCOO((values, indices.astype(np.int32)), shape=matrix.shape)
+        return sparse.BCOO((values, indices), shape=matrix.shape)
     as_real(name, matrix.data)
     if isinstance(matrix, sparse.BCSR):
         matrix = matrix.to_bcoo()
@@ -142,8 +143,8 @@ def _stored_operator(matrix: Any, dtype: Any) -> operators.Operator:
     rows, columns = jnp.asarray(matrix.indices, jnp.int32).T
     # BCOO pads with coordinates that are out of range.
     real = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
-    entries = (jnp.where(real, array, 0) for array in (jnp.asarray(matrix.data, dtype), rows, columns))
-    return operators.Sparse(*entries, matrix.shape)  # type: ignore[call-arg, arg-type]
+    values, rows, columns = (jnp.where(real, v, 0) for v in (jnp.asarray(matrix.data, dtype), rows, columns))
+    return operators.Sparse(values, rows, columns, (matrix.shape[0], matrix.shape[1]))
 
 
 def _stage(function: Opaque, variable: Layout, dtype: Any) -> tuple[operators.Operator, Layout]:

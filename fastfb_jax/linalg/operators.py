@@ -114,7 +114,9 @@ def for_blocks(maps: PyTree) -> PyTree:
     def is_dense(node: Any) -> bool:
         return isinstance(node, Dense)
 
-    return jax.tree.map(lambda m: DenseBothWays(m.matrix, m.matrix.T) if is_dense(m) else m, maps, is_leaf=is_dense)
+    return jax.tree.map(
+        lambda m: DenseBothWays(m.matrix, m.matrix.T) if is_dense(m) else m, maps, is_leaf=is_dense
+    )
 
 
 class Sparse(Operator):

@@ -21,7 +21,7 @@ from fastfb_jax.linalg.operators import Operator, dot, may_be_sharded, sharded_g
 
 Solver = Callable[[jax.Array], jax.Array]
 
-# OpenBLAS wakes its threads for a larger right-hand side. For a small matrix that costs far more than the solve.
+# OpenBLAS wakes its threads for a larger right-hand side. That costs far more than a small solve.
 _SERIAL_ENTRIES = 1023
 
 
@@ -135,7 +135,11 @@ class Saddle(Struct):
         matrix is computed once, and the few others are gathered.
         """
         fixed_part, capacity = self.fixed_part(), 3 * self.order // 2
-        if not self.wide or self.K.shape[1] < 2 * capacity or may_be_sharded(operators.join([self.K, self.B])):
+        if (
+            not self.wide
+            or self.K.shape[1] < 2 * capacity
+            or may_be_sharded(operators.join([self.K, self.B]))
+        ):
             return lambda weights: self.factorise(weights, fixed_part)
         columns = operators.join([self.K, self.B]).dense().T
         held_part = dot(columns.T * unit[None, :], columns)
@@ -155,7 +159,8 @@ class Saddle(Struct):
     def _row_weights(self, weights: Weights) -> jax.Array:
         return as_square(jnp.pad(1 / weights.y, (0, self.B.shape[0])))
 
-    def solve(self, reduced: Solver, weights: Weights, r: jax.Array, s: jax.Array
+    def solve(
+        self, reduced: Solver, weights: Weights, r: jax.Array, s: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Return (x, y), given a solver of the reduced system."""
         if self.wide:

@@ -64,7 +64,7 @@ def _compress(apply: Map, size: int, dtype: Any) -> jax.Array:
         return (w / jnp.where(coupling > 0, coupling, 1), v, coupling), (diagonal, coupling)
 
     start = probe(size, dtype)
-    carry = (start / tree.norm(start), jnp.zeros_like(start), jnp.zeros((), dtype))
+    carry: tuple[jax.Array, ...] = (start / tree.norm(start), jnp.zeros_like(start), jnp.zeros((), dtype))
     _, (diagonal, couplings) = loops.scan(lanczos, carry, _STEPS)
     return jnp.diag(diagonal) + jnp.diag(couplings[:-1], 1) + jnp.diag(couplings[:-1], -1)
 

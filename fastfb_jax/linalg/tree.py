@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fastfb_jax.base.struct import PyTree, Scalar
+from fastfb_jax.base.struct import PyTree, Scalar, leaves_and_structure
 from fastfb_jax.linalg.reductions import add_up, tally
 
 
@@ -32,7 +32,10 @@ def subtract(a: PyTree, b: PyTree) -> PyTree:
 
 def total(tree: PyTree) -> jax.Array:
     """The sum of every entry."""
-    sums = (add_up(leaf) if is_floating(leaf) else jnp.sum(leaf) for leaf in map(jnp.asarray, jax.tree.leaves(tree)))
+    sums = (
+        add_up(leaf) if is_floating(leaf) else jnp.sum(leaf)
+        for leaf in map(jnp.asarray, jax.tree.leaves(tree))
+    )
     return functools.reduce(operator.add, sums)
 
 
@@ -69,11 +72,11 @@ def spread(name: str, parameter: PyTree, x: PyTree) -> PyTree:
             raise ValueError(f"{name} has shape {shape}, which does not fit a variable of shape {target}.")
         return jnp.broadcast_to(jnp.asarray(value, jnp.result_type(leaf, float)), target)
 
+    values, treedef = leaves_and_structure(parameter)
     try:
-        branches = jax.tree.structure(parameter).flatten_up_to(x)
+        branches = treedef.flatten_up_to(x)
     except ValueError as error:
         raise ValueError(f"{name} must be a scalar, or be structured like the variable.") from error
-    values, treedef = jax.tree.flatten(parameter)
     return treedef.unflatten(
         jax.tree.map(functools.partial(fit, value), branch)
         for value, branch in zip(values, branches, strict=True)

@@ -34,7 +34,7 @@ class AcceleratedProximalPoint(Method):
         return State.start(z, None, Memory(z, z))
 
     def step(self, split: Split, state: State) -> State:
-        z, before, alpha = state.z, state.memory, 1 - 2 / (state.count + 1)
+        z, before, alpha = state.z, state.memory, 1 - 2 / (state.real_k + 1)
         momentum, correction = tree.subtract(z, before.z), tree.subtract(before.y, before.z)
         last = split.evaluate(tree.combine((1, z), (alpha, momentum), (alpha, correction)), None)
         return state.advance(last.z, last, Memory(z, state.last.y))

@@ -1,6 +1,6 @@
 """The relaxed inertial forward-backward method, of which four others are special cases."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fastfb_jax.base.checks import as_scalar, is_traced
 from fastfb_jax.base.struct import PyTree, Scalar
@@ -47,7 +47,7 @@ class AttouchCabot(Method):
     def step_limit(self) -> Scalar:
         return common.relaxed_step_limit(self.relaxation * _inflation(self.momentum))
 
-    def _admissible(self) -> Scalar | bool:
+    def _admissible(self) -> Any:
         alpha, rho = self.momentum, self.relaxation
         return (alpha >= 0) & (alpha < 1) & (rho > 0) & (rho * _inflation(alpha) < 2)
 

@@ -1,6 +1,6 @@
 """What every method has in common."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ class State(NamedTuple):
         return State(self.k + 1, z, last, memory)
 
     @property
-    def count(self) -> jax.Array:
+    def real_k(self) -> jax.Array:
         """k as a float of the iterate's dtype."""
         return self.k.astype(tree.common_dtype(self.z))
 
@@ -87,7 +87,7 @@ class Method(Struct):
                 f"only monotone. Use {remedy}."
             )
 
-    def _admissible(self) -> Scalar | bool:
+    def _admissible(self) -> Any:
         """Whether traced parameters are in range. The constructor has checked the known ones."""
         return True
 

@@ -1,5 +1,7 @@
 """The pieces that several recursions share."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from fastfb_jax.base.checks import as_scalar, require
@@ -32,7 +34,7 @@ def relaxed_step_limit(relaxation: Scalar) -> Scalar:
     return jnp.clip(2 * (2 - relaxation), 1e-30, 2)
 
 
-def is_up_to_reflection(relaxation: Scalar) -> Scalar | bool:
+def is_up_to_reflection(relaxation: Scalar) -> Any:
     return (relaxation > 0) & (relaxation <= 2)
 
 

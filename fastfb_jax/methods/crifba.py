@@ -1,6 +1,6 @@
 """The corrected relaxed inertial forward-backward method."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class CRIFBA(Method):
         return State.start(z, split.forward(z), z)
 
     def step(self, split: Split, state: State) -> State:
-        z, shifted = state.z, state.count + self.alpha
+        z, shifted = state.z, state.real_k + self.alpha
         y = common.with_momentum(z, state.memory, 1 - self.alpha / shifted)
         y = tree.combine((1, y), (1 - self.delta / shifted, tree.subtract(state.last.y, z)))
         last = common.forward_backward(split, y)
@@ -59,5 +59,5 @@ class CRIFBA(Method):
     def step_limit(self) -> Scalar:
         return 4 * self.relaxation * (1 - self.relaxation)
 
-    def _admissible(self) -> Scalar | bool:
+    def _admissible(self) -> Any:
         return (self.delta > 2) & (self.delta < self.alpha - 1) & (self.step_limit() > 0)

@@ -1,6 +1,6 @@
 """The Fast Forward-Backward method."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from fastfb_jax.base.checks import as_scalar, require
 from fastfb_jax.base.struct import PyTree, Scalar
@@ -65,7 +65,7 @@ class FastFB(Method):
         z, y = state.z, state.last.y
         if self.relaxation is not None:
             z = tree.combine((1, y), (self.relaxation, tree.subtract(z, y)))
-        y = extrapolate(state.count, self.alpha, z, state.memory.previous, y)
+        y = extrapolate(state.real_k, self.alpha, z, state.memory.previous, y)
         last = split.evaluate(y, state.memory.force)
         return state.advance(last.z, last, Memory(z, split.forward(last.z)))
 
@@ -77,7 +77,7 @@ class FastFB(Method):
         if splitting._has_forward(form):
             require("relaxation", self.relaxation, lambda s: s == 1, "1 on a splitting with a forward part")
 
-    def _admissible(self) -> Scalar | bool:
+    def _admissible(self) -> Any:
         return self.alpha > 2
 
     def _tuned(self, has_forward: bool) -> Self:

@@ -1,6 +1,6 @@
 """The Fast Krasnosel'skiĭ-Mann method."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fastfb_jax.base.struct import Scalar
 from fastfb_jax.linalg import tree
@@ -38,7 +38,7 @@ class FastKM(Method):
         self.relaxation = common.as_up_to_reflection(relaxation)
 
     def step(self, split: Split, state: State) -> State:
-        k, alpha, s = state.count, self.alpha, self.relaxation
+        k, alpha, s = state.real_k, self.alpha, self.relaxation
         before, last = state.last, common.forward_backward(split, state.z)
         # The formula, regrouped into differences, which vanish exactly at a fixed point.
         z = tree.combine(
@@ -56,5 +56,5 @@ class FastKM(Method):
         super()._check(form, splitting)
         common.check_reflection(self.relaxation, form, splitting)
 
-    def _admissible(self) -> Scalar | bool:
+    def _admissible(self) -> Any:
         return (self.alpha > 2) & common.is_up_to_reflection(self.relaxation)

@@ -1,6 +1,6 @@
 """The faster Lagrangian method FLAG, and the linearised augmented Lagrangian step that it runs on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -133,7 +133,7 @@ class FLAG(Method):
 
     def step(self, split: Split, state: State) -> State:
         assert isinstance(split, AugmentedSplit)
-        k, z, bar = state.count, state.z, state.last.z
+        k, z, bar = state.real_k, state.z, state.last.z
         last = split.evaluate(bar._replace(dual=split.ascend(z.dual, z, k)), split.forward(bar))
         mean = tree.combine((1, z), (1 / (k + 1), tree.subtract(last.z, z)))
         return state.advance(mean._replace(dual=split.ascend(z.dual, last.z, self.theta)), last)
@@ -156,7 +156,7 @@ class FLAG(Method):
                 "Leave splitting out, and give the steps as FLAG(step=..., penalty=...)."
             )
 
-    def _admissible(self) -> Scalar | bool:
+    def _admissible(self) -> Any:
         return _in_range(self.theta)
 
 

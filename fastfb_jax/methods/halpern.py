@@ -1,6 +1,6 @@
 """Halpern's anchored iteration."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.linalg import tree
@@ -40,7 +40,7 @@ class Halpern(Method):
         anchor, last = state.memory, common.forward_backward(split, state.z)
         z = common.relaxed(last, self.relaxation)
         return state.advance(
-            tree.combine((1, z), (1 / (state.count + 2), tree.subtract(anchor, z))), last, anchor
+            tree.combine((1, z), (1 / (state.real_k + 2), tree.subtract(anchor, z))), last, anchor
         )
 
     def step_limit(self) -> Scalar:
@@ -50,5 +50,5 @@ class Halpern(Method):
         super()._check(form, splitting)
         common.check_reflection(self.relaxation, form, splitting)
 
-    def _admissible(self) -> Scalar | bool:
+    def _admissible(self) -> Any:
         return common.is_up_to_reflection(self.relaxation)

@@ -1,13 +1,13 @@
 """The heavy ball method."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fastfb_jax.base.checks import as_scalar
 from fastfb_jax.base.struct import Scalar
+from fastfb_jax.functions.calculus import Zero
 from fastfb_jax.methods import common
 from fastfb_jax.methods.moudafi_oliny import MoudafiOliny
 from fastfb_jax.problems.form import Form
-from fastfb_jax.problems.terms import Everywhere
 from fastfb_jax.splittings.base import Splitting
 from fastfb_jax.splittings.forward_backward import ForwardBackward
 
@@ -41,10 +41,10 @@ class HeavyBall(MoudafiOliny):
 
     def _check(self, form: Form, splitting: Splitting) -> None:
         common.require_minimisation(self, form, splitting)
-        if not isinstance(form.f.function, Everywhere):
+        if not isinstance(form.f.function, Zero):
             raise common.refusal(self, "it takes no prox, so no f and no bounds. Use MoudafiOliny or FISTA.")
 
-    def _admissible(self) -> Scalar | bool:
+    def _admissible(self) -> Any:
         return _in_range(self.momentum)
 
 

@@ -1,6 +1,6 @@
 """The inertial method that takes its forward step at the iterate."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.methods import common
@@ -40,5 +40,5 @@ class MoudafiOliny(Method):
     def step_limit(self) -> Scalar:
         return 2 * (1 - 3 * self.momentum)
 
-    def _admissible(self) -> Scalar | bool:
+    def _admissible(self) -> Any:
         return common.is_small_momentum(self.momentum)

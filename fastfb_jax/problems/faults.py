@@ -58,9 +58,10 @@ def _instances(kind: type, root: PyTree) -> list[Any]:
 
 
 def matrix_fault(structure: Structure) -> jax.Array:
+    nonlinear = [_nonlinear(m) for m in _instances(operators.MatrixFree, structure)]
+    structure = structure.compact()
     maps = [m for m in (structure.K, structure.B, structure.P) if m is not None]
     images = [m.apply(operators.probe(m.shape[1], structure.dtype)) for m in maps]
-    nonlinear = [_nonlinear(m) for m in _instances(operators.MatrixFree, maps)]
     return worst(
         fault_if(_holds_nan([0 * image for image in images]), Fault.NOT_FINITE),
         fault_if(structure.P is not None and _indefinite(structure.P), Fault.INDEFINITE),
@@ -80,7 +81,7 @@ def _indefinite(P: operators.Operator) -> jax.Array:
     eps = jnp.finfo(diagonal.dtype).eps
     rounding = jnp.maximum(1e4 * eps * tree.largest(diagonal), jnp.finfo(diagonal.dtype).tiny ** 0.5)
     diagonal = jnp.maximum(jnp.abs(diagonal), rounding / -_INDEFINITE_BELOW / 1e3)
-    if size <= _CHOLESKY_TEST_ORDER and P.stored:
+    if size <= _CHOLESKY_TEST_ORDER:
         return jnp.isnan(saddle.cholesky(P.dense() - saddle.as_square(_INDEFINITE_BELOW * diagonal))[-1, -1])
     scale = jax.lax.rsqrt(diagonal)
     return (

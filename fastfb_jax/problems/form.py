@@ -8,7 +8,6 @@ An inclusion has M in place of ∂f and `field` in place of ∇h.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.struct import Struct, static
@@ -123,7 +122,9 @@ class Form(Struct):
 
     def defects(self, point: Point) -> tuple[jax.Array, jax.Array]:
         """The dual residual ∇h + μ + Kᵀλ and the primal residual Kx − b − u."""
-        return self.gradient(point.x) + point.mu + self.K.adjoint(point.dual), self.constraint(point.x) - point.u
+        return self.gradient(point.x) + point.mu + self.K.adjoint(point.dual), self.constraint(
+            point.x
+        ) - point.u
 
     def reported(self, objective: jax.Array) -> jax.Array:
         """The objective with the user's sign."""

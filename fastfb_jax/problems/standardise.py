@@ -10,12 +10,13 @@ from fastfb_jax.base.checks import as_real_tree
 from fastfb_jax.base.struct import PyTree
 from fastfb_jax.functions.base import Function
 from fastfb_jax.functions.box import Box
+from fastfb_jax.functions.calculus import Zero
 from fastfb_jax.functions.smooth import LeastSquares, Quadratic
 from fastfb_jax.linalg import matrices, operators, tree
 from fastfb_jax.linalg.operators import Operator
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.problems.form import Form, Structure
-from fastfb_jax.problems.terms import Everywhere, Origin, Staged, Term, stage_map
+from fastfb_jax.problems.terms import Origin, Staged, Term, stage_map
 from fastfb_jax.problems.types import QP, Composite, Inclusion, Problem
 
 
@@ -29,7 +30,7 @@ def as_start(x0: PyTree | None) -> PyTree | None:
 
 
 def standardise(problem: Problem, x0: PyTree | None, like: PyTree | None = None) -> tuple[Form, jax.Array]:
-    """Return the standard form and the flat start, which is zero without `x0`. `like` only lends its shape."""
+    """The standard form and the flat start, which is zero without `x0`. `like` only lends its shape."""
     layout = _variable_layout(problem, x0, like)
     dtype = tree.common_dtype(problem) if x0 is None else tree.common_dtype((problem, x0))
     if isinstance(problem, Inclusion):
@@ -88,7 +89,7 @@ def _from_inclusion(problem: Inclusion, layout: Layout, dtype: Any) -> Form:
 
 
 def _from_composite(problem: Composite, layout: Layout, dtype: Any) -> Form:
-    f = Term.proximable("f", Everywhere() if problem.f is None else problem.f, layout, dtype)
+    f = Term.proximable("f", Zero() if problem.f is None else problem.f, layout, dtype)
     if problem.A is None:
         return _assemble(f, problem.h, *_no_rows(layout, dtype), dtype)
     K, image = matrices.as_operator("A", problem.A, layout, dtype)
@@ -106,7 +107,7 @@ def _from_qp(problem: QP, layout: Layout, dtype: Any) -> Form:
     )
     upper = jnp.pad(_right_side("h", problem.h, np.inf, inequalities, dtype), (equalities.size, 0))
     g = Term(Box(lower, upper) if inequalities.size else Origin(), Layout.vector(b.size))
-    f: Function = Everywhere()
+    f: Function = Zero()
     if problem.lb is not None or problem.ub is not None:
         f = Box(*(_right_side(*bound, layout, dtype) for bound in _bounds(problem)))
     h = Quadratic(problem.P, problem.q, offset=problem.offset)
@@ -144,19 +145,7 @@ def _assemble(f: Term, h: Function | None, K: Operator, b: jax.Array, g: Term, d
         offset = jnp.asarray(h.offset, dtype)
     elif h is not None:
         smooth = Term.smooth("h", h, layout, dtype)
-    (_, free), (pinned, loose) = _pattern(f, dtype), _pattern(g, dtype)
+    (_, free), (pinned, loose) = f.pattern(dtype), g.pattern(dtype)
     structure = Structure(K, P, B, f.outline(), g.outline(), free, pinned, loose, smooth is None, dtype)
     lipschitz = tree.cast(getattr(h, "lipschitz", None), dtype)
     return Form(structure, f, g, b, q, c, offset, smooth, None, lipschitz, True, True)
-
-
-def _pattern(term: Term, dtype: Any) -> tuple[jax.Array, jax.Array]:
-    """Which entries a term is known to fix, and which it is known to ignore."""
-    function, layout = term.function, term.layout
-    if not isinstance(function, Box):
-        return tuple(jnp.full(layout.size, isinstance(function, kind)) for kind in (Origin, Everywhere))  # type: ignore[return-value]
-    zeros = layout.unflatten(jnp.zeros(layout.size, dtype))
-    lower = layout.flatten(tree.spread("lower", function.lower, zeros))
-    upper = layout.flatten(tree.spread("upper", function.upper, zeros))
-    # Negated tests, so that an invalid instance does not change the pattern that its batch shares.
-    return ~(lower < upper), ~((lower > -jnp.inf) | (upper < jnp.inf))

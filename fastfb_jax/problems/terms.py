@@ -9,23 +9,9 @@ import jax.numpy as jnp
 from fastfb_jax.base.closures import Traced, holds_opaque
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, static
-from fastfb_jax.functions.base import Function, Set
+from fastfb_jax.functions.base import Function, Set, mask
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.tree import Layout
-
-
-class Everywhere(Set):
-    """The zero function, which stands for an absent f."""
-
-    def project(self, x: PyTree) -> PyTree:
-        return x
-
-    @property
-    def separable(self) -> bool:
-        return True
-
-    def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
-        return d, 0.0
 
 
 class Origin(Set):
@@ -40,6 +26,9 @@ class Origin(Set):
 
     def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
         return y, 0.0
+
+    def _pattern(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        return mask(x, True), mask(x, False)
 
 
 class Staged(Function):
@@ -144,6 +133,11 @@ class Term(Struct):
     def recession(self, d: jax.Array) -> tuple[jax.Array, Any]:
         d, slope = self._call(self.function._recession, d)
         return self.layout.flatten(d), slope
+
+    def pattern(self, dtype: Any) -> tuple[jax.Array, jax.Array]:
+        """Which entries the term is known to fix, and which it is known to ignore."""
+        fixed, ignored = self._call(self.function._pattern, jnp.zeros(self.layout.size, dtype))
+        return self.layout.flatten(fixed), self.layout.flatten(ignored)
 
     def outline(self) -> "Term":
         """The term with its real parameters zeroed. It still pools steps, and a batch can share it."""

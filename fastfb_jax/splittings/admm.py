@@ -153,7 +153,9 @@ class ADMM(Splitting):
         slope = form.gradient(near.x) + form.K.adjoint(near.dual)
         centre = Centre(near.x, near.dual, slope, form.constraint(near.x))
         reciprocals = Weights(1 / weights.x, 1 / weights.y)
-        return ADMMSplit(form, weights, reciprocals, setup.extra, factor, _pencil_parameter(form.structure, ratio), centre)
+        return ADMMSplit(
+            form, weights, reciprocals, setup.extra, factor, _pencil_parameter(form.structure, ratio), centre
+        )
 
     def _movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
         weights = _unit_weights(form.structure, setup.scaling)

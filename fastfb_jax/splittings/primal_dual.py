@@ -87,7 +87,11 @@ class PrimalDual(Splitting):
     def _tuned(self, form: Form) -> Splitting:
         if self._fixed:
             return self
-        return Linearised() if form.structure.quadratic and form.has_objective else AdaptivePrimalDual()
+        return (
+            Linearised()
+            if form.structure.quadratic and form.has_objective
+            else AdaptivePrimalDual(None, None)
+        )
 
     def _setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
         return Setup(scaling, base.scaled_norm(structure, scaling), base.scaled_curvature(structure, scaling))

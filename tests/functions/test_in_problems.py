@@ -54,7 +54,7 @@ def test_blocks_of_different_kinds_in_one_problem():
 
 
 @pytest.mark.skipif(
-    not os.environ.get("FASTFB_SLOW_TESTS"), reason="set FASTFB_SLOW_TESTS=1 to compile 30 solves"
+    not os.environ.get("FASTFB_SLOW"), reason="set FASTFB_SLOW=1 to compile 30 solves"
 )
 @every_case
 def test_each_function(name):

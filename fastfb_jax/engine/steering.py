@@ -1,0 +1,100 @@
+"""How to go on after a chunk that did not solve the problem."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import loops
+from fastfb_jax.engine import adaptation, certificates
+from fastfb_jax.engine.solution import Status
+from fastfb_jax.engine.state import CHUNK, RUNNING, Job, Progress
+from fastfb_jax.linalg import tree
+from fastfb_jax.problems.form import Point
+
+_MOST_RETREATS = 30
+_BLOW_UP = 1e3
+# A smaller change of the ratio is not worth a new factorisation.
+_REFACTOR_AT = 1.5
+
+
+def steer(job: Job, start: Progress, before: Progress, p: Progress, drift: Point) -> Progress:
+    """The state for the next chunk, given those at the `start`, `before` this chunk, and after it."""
+    now, last, anchor = (r.residuals.squared_tangent(p.sizes.ratio) for r in (p.now, before.now, p.anchor))
+    due = adaptation.restart_is_due(now, last, anchor, p.now.steps - p.anchor.steps, p.now.steps)
+    p = p._replace(restart=p.restart | (due & job.options.restart))
+    p = _backtrack(job, before, p) if job.backtracks else _stop_if_diverged(before, p)
+    if job.options.adapt and not job.splitting._fixed:
+        p = _adapt_ratio(job, p)
+    p = p._replace(anchor=loops.choose(p.restart | due, p.now, p.anchor))
+    return _look_for_proof(job, start, _stop_if_spent(job, p), drift)
+
+
+def _undo(condition: jax.Array, before: Progress, p: Progress) -> Progress:
+    return p._replace(now=loops.choose(condition, before.now._replace(steps=p.now.steps), p.now))
+
+
+def _end(condition: jax.Array, status: Status, p: Progress) -> Progress:
+    return p._replace(status=jnp.where(condition & (p.status == RUNNING), jnp.int32(status), p.status))
+
+
+def _stop_if_diverged(before: Progress, p: Progress) -> Progress:
+    blew_up = ~jnp.isfinite(p.now.residuals.total)
+    return _end(blew_up, Status.DIVERGED, _undo(blew_up, before, p))
+
+
+def _backtrack(job: Job, before: Progress, p: Progress) -> Progress:
+    """Revise the Lipschitz constant from what the chunk shows, and undo the chunk if it did harm."""
+    x, total, (ratio, lipschitz) = p.now.point.x, p.now.residuals.total, p.sizes
+    error, earlier = (reading.residuals.squared_tangent(ratio) for reading in (p.now, before.now))
+    # Stable steps neither raise the residual much, nor travel much further than it says.
+    travel = (lipschitz * tree.norm(x - before.now.point.x)) ** 2 / ratio
+    unstable = (jnp.maximum(error, travel) > _BLOW_UP**2 * earlier) & (total > job.tol**0.5)
+    blew_up = unstable | ~jnp.isfinite(total)
+    extrapolated, _ = job.split(p.sizes, p.factor, p.now.point)._coordinates(p.state.last.y)
+    seen = adaptation.observe_curvature(job.form, x, extrapolated, p.steepest)
+    revised = adaptation.revised_lipschitz(lipschitz, seen, blew_up, p.restart & (job.form.lipschitz is None))
+    undo = blew_up | ((revised > lipschitz) & ~(error < earlier))
+    p = p._replace(
+        sizes=p.sizes._replace(lipschitz=revised),
+        restart=p.restart | (revised > lipschitz),
+        steepest=seen.direction,
+        retreats=jnp.where(undo, p.retreats + 1, 0),
+    )
+    return _end(blew_up & (p.retreats > _MOST_RETREATS), Status.DIVERGED, _undo(undo, before, p))
+
+
+def _adapt_ratio(job: Job, p: Progress) -> Progress:
+    """A new ratio is a new metric, so it can change only at a restart."""
+    movement = job.splitting._movement(job.form, job.setup, tree.subtract(p.now.point, p.anchor.point))
+    ratio = adaptation.revised_ratio(p.sizes.ratio, *movement, job.gauge.ratios)
+    least = 0 if p.factor is None else math.log(_REFACTOR_AT)
+    change = p.restart & (jnp.abs(jnp.log(ratio / p.sizes.ratio)) > least)
+    return p._replace(sizes=p.sizes._replace(ratio=jnp.where(change, ratio, p.sizes.ratio)), refactor=change)
+
+
+def _stop_if_spent(job: Job, p: Progress) -> Progress:
+    """Stop at `max_iter`, or when the residual has sat at rounding level for half of the run."""
+    residual, steps = p.now.residuals.total, p.now.steps
+    lowest, since = tree.select(residual < 0.9 * p.record[0], (residual, steps), p.record)
+    stalled = (lowest < 1000 * jnp.finfo(job.form.dtype).eps) & (steps > 2 * since + 8 * CHUNK)
+    return _end(
+        stalled | (steps >= job.options.max_iter), Status.MAX_ITER, p._replace(record=(lowest, since))
+    )
+
+
+def _look_for_proof(job: Job, start: Progress, p: Progress, drift: Point) -> Progress:
+    form, residuals = job.form, p.now.residuals
+    if form.has_objective and form.structure.quadratic:
+        ray = certificates.prove_ray(form, job.gauge, residuals, drift.x)
+        found = ray.holds & ~p.seeking_feasibility & (p.status == RUNNING)
+        again = start.now._replace(steps=p.now.steps)
+        anew = start._replace(status=p.status, now=again, anchor=again, state=p.state, factor=p.factor)
+        anew = anew._replace(ray=ray.direction, seeking_feasibility=found, next_polish=p.now.steps)
+        p = loops.choose(found, anew, p)
+    if form.b.size:
+        proof = certificates.prove_infeasible(form, job.gauge, residuals, drift.dual)
+        p = loops.choose(
+            proof.holds, p._replace(status=jnp.int32(Status.INFEASIBLE), farkas=proof.direction), p
+        )
+    return p
