@@ -1,6 +1,6 @@
 """Running a program that was staged on explicit mesh axes where the compiler chooses the shardings.
 
-A user's closure has to be staged on the mesh of the arrays that it holds, but the solver runs on automatic axes.
+A closure has to be staged on the mesh of the arrays that it holds, but the solver runs on automatic axes.
 """
 
 import functools
@@ -59,7 +59,7 @@ def _restaged(program: Any) -> Any:
 
 def _with_its_rule(eqn: core.JaxprEqn) -> Any:
     """A `custom_jvp` function whose rule is staged on the original mesh, and then relaxed in its turn."""
-    inputs = [core.Var(atom.aval) for atom in eqn.invars]
+    inputs: list[Any] = [core.Var(atom.aval) for atom in eqn.invars]
     debug_info = eqn.params["call_jaxpr"].jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     alone = core.Jaxpr([], inputs, eqn.outvars, [eqn.replace(invars=inputs)], eqn.effects, debug_info)
     moving = [index for index, atom in enumerate(inputs) if jnp.issubdtype(atom.aval.dtype, jnp.floating)]

@@ -141,7 +141,14 @@ def _solve_by_saddle(
 
 def _factorise_dense(system: Optimality) -> PyTree:
     identity = varying(jnp.eye(system.z.size, dtype=system.z.dtype))
-    matrix = jax.vmap(_jacobian(system.residual, system.z), out_axes=1)(identity)
+    jacobian, structure = _jacobian(system.residual, system.z), system.form.structure
+    # A sparse product needs a temporary for each nonzero and column, so many columns go in blocks.
+    work = sum(m.cost for m in (structure.K, structure.B, structure.P) if m is not None and not m.stored)
+    block = max(2**25 // max(work, 1), 1)
+    if block >= len(identity):
+        matrix = jax.vmap(jacobian, out_axes=1)(identity)
+    else:
+        matrix = batching.map_in_blocks(jacobian, identity, block).T
     return jax.scipy.linalg.lu_factor(matrix + _give(system) * identity)
 
 

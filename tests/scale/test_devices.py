@@ -33,7 +33,9 @@ def environment(devices):
 def test_on_four_devices():
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"]
     command.append(str(HERE / "on_four_devices.py"))
-    run = subprocess.run(command, cwd=ROOT, env=environment(4), capture_output=True, text=True, timeout=PATIENCE)
+    run = subprocess.run(
+        command, cwd=ROOT, env=environment(4), capture_output=True, text=True, timeout=PATIENCE
+    )
     assert run.returncode == 0, run.stdout + run.stderr
 
 

@@ -73,7 +73,9 @@ def test_a_vectorised_batch_has_one_callback_for_its_checks_and_one_for_its_end(
 
 def test_a_function_hears_of_each_check():
     heard = []
-    solution = shrink(jnp.array([3.0, -0.5]), lambda steps, residual: heard.append((int(steps), float(residual))))
+    solution = shrink(
+        jnp.array([3.0, -0.5]), lambda steps, residual: heard.append((int(steps), float(residual)))
+    )
     jax.effects_barrier()
     assert max(heard) == (solution.iterations, solution.residual)
 
@@ -90,7 +92,9 @@ def test_mistakes_raise_at_once(monkeypatch):
 
 
 def test_tqdm_is_not_imported_with_the_package():
-    subprocess.run([sys.executable, "-c", "import sys, fastfb_jax; assert 'tqdm' not in sys.modules"], check=True)
+    subprocess.run(
+        [sys.executable, "-c", "import sys, fastfb_jax; assert 'tqdm' not in sys.modules"], check=True
+    )
 
 
 def through_a_checkpoint(tree, path):
@@ -121,7 +125,9 @@ def test_a_state_resumes_exactly(tmp_path):
     stopped = fb.trace(PROBLEM, method=method, num_steps=30, every=30).state
     resumed = advance(through_a_checkpoint(stopped, tmp_path / "state"))
     assert resumed.k == 60
-    np.testing.assert_allclose(split.primal(resumed.z), split.primal(advance(advance(method.init(split, z))).z))
+    np.testing.assert_allclose(
+        split.primal(resumed.z), split.primal(advance(advance(method.init(split, z))).z)
+    )
 
 
 def test_blocks_bound_the_memory_of_a_gradient():
