@@ -130,8 +130,9 @@ def judge(case: Case, status: int, x: np.ndarray, gradient_is_finite: bool, limi
     """`limit` bounds the relative objective error and violation, in the well-scaled units."""
     data, x = case.plain, case.columns * x
     expected, optimum = reference(data)
-    if expected is None and case.kind == "unbounded":
-        expected = fb.Status.UNBOUNDED  # by construction
+    if case.kind == "unbounded":
+        # The ray is exact. Clarabel sometimes follows it to −1e13 and calls that solved.
+        expected = fb.Status.UNBOUNDED
     if not gradient_is_finite:
         return "bad gradient"
     if expected is None:

@@ -109,7 +109,10 @@ class Observer(NamedTuple):
             ),
             "gap": _gap(form, snapshot.split._certify(snapshot.state.last), star),
         }
-        return records if self.parameters is None else records | _energies(snapshot, star, *self.parameters)
+        if self.parameters is None:
+            return records
+        alpha, eta, epsilon = self.parameters
+        return records | _energies(snapshot, star, alpha, eta, epsilon)
 
 
 def _gap(form: Form, point: Point, star: Point) -> jax.Array:

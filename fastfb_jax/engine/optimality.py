@@ -21,6 +21,7 @@ from fastfb_jax.linalg.saddle import Weights, cholesky_solve
 from fastfb_jax.problems.form import Form, Point
 
 _MOST_KRYLOV_STEPS = 20_000
+_MOST_REFINEMENTS = 50
 
 
 class Optimality(Struct):
@@ -110,7 +111,9 @@ def _jacobian(function: Map, at: jax.Array, transposed: bool = False) -> Map:
 
 
 def _refine(system: Optimality, precondition: Map, rhs: jax.Array, tol: Any, transposed: bool) -> Answer:
-    return krylov.gcr(_jacobian(system.residual, system.z, transposed), precondition, rhs, tol, 12, 200)
+    return krylov.gcr(
+        _jacobian(system.residual, system.z, transposed), precondition, rhs, tol, _MOST_REFINEMENTS
+    )
 
 
 def _factorise_saddle(system: Optimality) -> PyTree:
@@ -162,7 +165,7 @@ def _solve_by_dense(
 
 def _solve_general(system: Optimality, factors: None, rhs: jax.Array, tol: Any, transposed: bool) -> Answer:
     jacobian = _jacobian(system.residual, system.z, transposed)
-    return krylov.gcr(jacobian, lambda r: r, rhs, tol, 30, _MOST_KRYLOV_STEPS)
+    return krylov.gcr(jacobian, None, rhs, tol, _MOST_KRYLOV_STEPS)
 
 
 def _solve_symmetrised(

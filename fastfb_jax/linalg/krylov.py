@@ -31,19 +31,22 @@ class _Directions(NamedTuple):
     singular: jax.Array
 
 
-def gcr(apply: Map, precondition: Map, rhs: jax.Array, tol: Any, memory: int, max_steps: int) -> Answer:
-    """Generalised conjugate residuals, keeping the last `memory` directions, for a map of norm about 1.
+def gcr(apply: Map, near_inverse: Map | None, rhs: jax.Array, tol: Any, max_steps: int) -> Answer:
+    """Generalised conjugate residuals, for a map of norm about 1.
 
     If `rhs` leaves the range, the first pass ends on a null direction, along which x is then huge.
-    A second pass solves for the part of `rhs` that the first one reached.
+    A second pass solves for the part of `rhs` that the first one reached. What a regularised inverse
+    does not resolve within `max_steps` is singular to working precision, and is treated alike.
     """
     noise, size, n = 10 * jnp.finfo(rhs.dtype).eps, tree.norm(rhs), len(rhs)
+
+    memory = 30 if near_inverse is None else 12
 
     def unfinished(state: _Directions) -> jax.Array:
         return (state.size > tol * size) & ~state.singular & (state.steps < max_steps)
 
     def step(state: _Directions) -> _Directions:
-        direction = precondition(-state.solution[n:])
+        direction = -state.solution[n:] if near_inverse is None else near_inverse(-state.solution[n:])
         image = apply(direction)
         # A direction and its image travel as one vector, so that one product orthogonalises both.
         overlap = dot(state.history, jnp.pad(image, (n, 0)))
@@ -60,8 +63,9 @@ def gcr(apply: Map, precondition: Map, rhs: jax.Array, tol: Any, memory: int, ma
         history = jnp.zeros((memory, 2 * n), rhs.dtype)
         start = _Directions(jnp.int32(0), jnp.pad(-right, (n, 0)), size, history, jnp.asarray(False))
         end = loops.while_loop(unfinished, step, start)
-        answer = Answer(end.solution[:n], end.singular | (end.size <= _acceptable(tol) * size))
-        again = end.singular & (end.size**2 > tol * size**2)
+        singular = end.singular if near_inverse is None else jnp.isfinite(end.size)
+        answer = Answer(end.solution[:n], singular | (end.size <= _acceptable(tol) * size))
+        again = singular & (end.size**2 > tol * size**2)
         return jnp.where(again, passes + 1, 2), right + end.solution[n:], answer
 
     start = jnp.int32(0), rhs, Answer(rhs, jnp.asarray(False))

@@ -147,7 +147,7 @@ class Saddle(Struct):
         def factorise(weights: Weights) -> jax.Array:
             held = jnp.min(1 / (weights.x * unit))
             excess = 1 / weights.x - held * unit
-            moving = excess > 1e-3 * held * unit
+            moving = excess > 100 * jnp.finfo(unit.dtype).eps * held * unit
             (chosen,) = jnp.nonzero(moving, size=capacity, fill_value=len(unit))
             few, shares = (array.at[chosen].get(mode="fill", fill_value=0) for array in (columns, excess))
             gram = held * held_part + dot(few.T * shares[None, :], few) + self._row_weights(weights)

@@ -1,5 +1,6 @@
 """The Douglas-Rachford method."""
 
+from fastfb_jax.base.struct import Scalar
 from fastfb_jax.methods import common
 from fastfb_jax.methods.krasnoselskii_mann import KrasnoselskiiMann
 from fastfb_jax.problems.form import Form
@@ -24,6 +25,9 @@ class DouglasRachford(KrasnoselskiiMann):
         >>> print(fb.trace(problem, method=fb.DouglasRachford(), num_steps=100).x.round(4) + 0)
         [2. 0.]
     """
+
+    def __init__(self, *, relaxation: Scalar = 1.0) -> None:
+        super().__init__(relaxation=relaxation)
 
     def _splitting(self, form: Form) -> Splitting | None:
         return ADMM() if form.structure.quadratic and form.has_objective else None

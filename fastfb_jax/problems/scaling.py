@@ -11,8 +11,10 @@ from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Structure
 
 _PASSES = 10
-# The passes end early once the squared lengths of all columns are within this factor.
-_BALANCED = 4
+# Spreads of the columns' squared lengths, in bits. The passes end early below the first. Many passes make
+# the scales of a sparse matrix drift apart, so only a spread beyond the second earns more, one for each bit.
+_BALANCED = 2
+_WILD = 30
 
 
 class Scaling(NamedTuple):
@@ -56,18 +58,20 @@ def equilibrate(structure: Structure) -> Scaling:
     """
     squares, diagonal = structure.K.squared(), jnp.abs(hessian_diagonal(structure))
 
-    def balance(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        passes, columns = carry
+    def balance(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        done, wanted, columns = carry
         length = columns * squares.adjoint(_reciprocal(squares.apply(columns)))
         length += columns * diagonal * _reciprocal(_mean(columns * diagonal))
         longest, inverse_shortest = tally(peaks=[length, _reciprocal(length)])
-        passes = jnp.where(longest * inverse_shortest < _BALANCED, _PASSES, passes + 1)
-        return passes, columns * jnp.sqrt(_reciprocal(length))
+        spread = jnp.log2(longest) + jnp.log2(inverse_shortest)
+        wanted = jnp.maximum(wanted, _PASSES + jnp.clip(spread - _WILD, 0, 2 * _WILD))
+        return done + 1, jnp.where(spread < _BALANCED, 0, wanted), columns * jnp.sqrt(_reciprocal(length))
 
     columns = jnp.ones_like(diagonal)
     # Without h's curvature, the columns of K alone would be a poor guide to the variables' scales.
     if structure.quadratic:
-        _, columns = loops.while_loop(lambda carry: carry[0] < _PASSES, balance, (jnp.int32(0), columns))
+        start: tuple[jax.Array, ...] = (0 * columns[0], columns[0], columns)
+        columns = loops.while_loop(lambda carry: carry[0] < carry[1], balance, start)[2]
         columns = structure.f_outline.pool(columns)
         columns = columns * jnp.exp(-_mean(jnp.log(columns)))
     rows = structure.g_outline.pool(_reciprocal(squares.apply(columns)))

@@ -1,0 +1,54 @@
+site_name: fastfb_jax
+site_description: Compiled, batched and differentiable convex solves in JAX
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+
+nav:
+  - Getting started: index.md
+  - Modelling: modelling.md
+  - Functions: functions.md
+  - Batching: batching.md
+  - Differentiation: differentiation.md
+  - Statuses and accuracy: statuses.md
+  - Methods: methods.md
+  - GPUs, devices and long runs: scale.md
+  - Problem files: files.md
+  - CVXPY: cvxpy.md
+  - Moving from JAXopt and qpax: migrating.md
+  - Benchmarks: benchmarks.md
+  - The paper's experiment: paper.md
+  - Architecture: architecture.md
+  - API reference: api.md
+
+# The benchmarks write these, and the pages include them.
+exclude_docs: |
+  tables/
+
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      base_path: docs
+      check_paths: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_source: false
+            show_bases: false
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+
+validation:
+  anchors: warn
