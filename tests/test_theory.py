@@ -308,12 +308,12 @@ def test_k_times_the_residual_vanishes_where_forward_backward_is_slow():
     start = np.stack([rates**0.5, np.zeros(200)])
 
     def scaled(method, name):
-        history = fb.trace(problem, start, method=method, num_steps=30_000, every=30).history
-        return (history["step"] * history[name])[np.array([0, 9, 99, 999])]
+        history = fb.trace(problem, start, method=method, num_steps=30_000, every=300).history
+        return (history["step"] * history[name])[np.array([0, 9, 99])]
 
     for name in ("tangent_residual", "velocity"):
         fast = scaled(fb.FastFB(5), name)
-        assert np.all(fast[1:] < fast[:-1] / 2)
+        assert np.all(fast[1:] < fast[:-1] / 2.5)
         assert np.all(np.diff(scaled(fb.KrasnoselskiiMann(), name)) > 0)
 
 

@@ -19,7 +19,7 @@ from fastfb_jax.problems.form import Form, Point
 from fastfb_jax.problems.scaling import unit_scaling
 from fastfb_jax.splittings.admm import ADMMSplit
 from fastfb_jax.splittings.base import Split, lipschitz_bounds
-from fastfb_jax.splittings.primal_dual import PrimalDual, PrimalDualSplit
+from fastfb_jax.splittings.primal_dual import Iterate, PrimalDual, PrimalDualSplit
 
 
 class Parameters(NamedTuple):
@@ -85,9 +85,8 @@ class Observer(NamedTuple):
     @classmethod
     def of(cls, split: Split, reference: Reference) -> "Observer":
         form, (x, dual, parameters) = split.form, reference
-        star = Point(
-            x, -form.gradient(x) - form.K.adjoint(dual), nearest_feasible(form, form.constraint(x)), dual
-        )
+        subgradient = -form.gradient(x) - form.K.adjoint(dual)
+        star = Point(x, subgradient, nearest_feasible(form, form.constraint(x)), dual)
         if parameters is None:
             return cls(star, None)
         alpha, eta, epsilon = parameters
@@ -103,10 +102,9 @@ class Observer(NamedTuple):
 
     def records(self, snapshot: Snapshot) -> dict[str, jax.Array]:
         form, star = snapshot.split.form, self.star
+        x, dual = snapshot.split._coordinates(snapshot.state.z)
         records = {
-            "distance": tree.norm(
-                tree.subtract(tuple(snapshot.split._coordinates(snapshot.state.z)), (star.x, star.dual))
-            ),
+            "distance": tree.norm((x - star.x, dual - star.dual)),
             "gap": _gap(form, snapshot.split._certify(snapshot.state.last), star),
         }
         if self.parameters is None:
@@ -170,7 +168,8 @@ def _as_step(split: Split, force: PyTree) -> PyTree:
     K, tau, sigma = split.form.K, split.tau, split.sigma
     tol = 10 * jnp.finfo(force.dtype).eps
     x, _ = cg(lambda v: v / tau - K.adjoint(sigma * K.apply(v)), force, tol=tol)
-    return split._lift(Point(x, x, sigma, sigma * K.apply(x)))
+    dual = sigma * K.apply(x)
+    return Iterate(x, dual, K.apply(x), K.adjoint(dual))
 
 
 def _step_over_beta(split: Split, x: jax.Array) -> Scalar:
