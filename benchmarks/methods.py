@@ -82,7 +82,11 @@ def measure(make: Callable[[np.random.Generator], Any], entry: Entry) -> dict[st
         fb.split(problems[0], method=entry.method)
     except ValueError:
         return None
-    options: dict[str, Any] = {"method": entry.method, "num_steps": BUDGET // entry.cost, "every": EVERY // entry.cost}
+    options: dict[str, Any] = {
+        "method": entry.method,
+        "num_steps": BUDGET // entry.cost,
+        "every": EVERY // entry.cost,
+    }
     residuals = np.array([fb.trace(problem, **options).history["tangent_residual"] for problem in problems])
     spent = np.arange(EVERY, BUDGET + 1, EVERY)
     costs = [np.median(np.where(residuals <= tol, spent, np.inf).min(axis=1)) for tol in TOLERANCES]

@@ -80,7 +80,7 @@ class Observer(NamedTuple):
     """Measures a step against a solution."""
 
     star: Point
-    parameters: Parameters | None
+    parameters: tuple[Scalar, Scalar, Scalar] | None  # α, η and ε
 
     @classmethod
     def of(cls, split: Split, reference: Reference) -> "Observer":
@@ -98,7 +98,7 @@ class Observer(NamedTuple):
             largest = 3 * (alpha - 2) / (4 * (alpha - 1))
             ratio = _step_over_beta(*lax.stop_gradient((split, x)))
             epsilon = (jnp.clip(2 - 2 / jnp.maximum(ratio, 1), 0, largest) + largest) / 2
-        return cls(star, tree.cast(Parameters(alpha, eta, epsilon), form.dtype))
+        return cls(star, tree.cast((alpha, eta, epsilon), form.dtype))
 
     def records(self, snapshot: Snapshot) -> dict[str, jax.Array]:
         form, star = snapshot.split.form, self.star
@@ -109,8 +109,7 @@ class Observer(NamedTuple):
         }
         if self.parameters is None:
             return records
-        alpha, eta, epsilon = self.parameters
-        return records | _energies(snapshot, star, alpha, eta, epsilon)
+        return records | _energies(snapshot, star, *self.parameters)
 
 
 def _gap(form: Form, point: Point, star: Point) -> jax.Array:
