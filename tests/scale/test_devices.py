@@ -23,6 +23,7 @@ def environment(devices):
     # On a busy machine, one simulated device may keep the others waiting for long.
     flags = f"{kept.get('XLA_FLAGS', '')} --xla_cpu_collective_call_terminate_timeout_seconds=600"
     return kept | {
+        "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), kept.get("PYTHONPATH")])),
         "JAX_PLATFORMS": "cpu",
         "JAX_NUM_CPU_DEVICES": str(devices),
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
