@@ -19,6 +19,7 @@ nav:
   - CVXPY: cvxpy.md
   - Moving from JAXopt and qpax: migrating.md
   - Benchmarks: benchmarks.md
+  - Results by file: public_files.md
   - The paper's experiment: paper.md
   - Architecture: architecture.md
   - API reference: api.md

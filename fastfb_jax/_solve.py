@@ -30,7 +30,7 @@ from fastfb_jax.problems.faults import Fault
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.standardise import as_start, check_problem, standardise
 from fastfb_jax.problems.types import Problem
-from fastfb_jax.splittings.admm import ADMM, fits
+from fastfb_jax.splittings.admm import ADMM
 from fastfb_jax.splittings.base import Splitting
 from fastfb_jax.splittings.primal_dual import PrimalDual
 
@@ -212,7 +212,7 @@ def _choose_splitting(form: Form, method: Method | None, splitting: Splitting | 
     if chosen is not None:
         return chosen._tuned(form)
     if form.structure.quadratic and (form.has_curvature or form.b.size):
-        return ADMM() if fits(form.structure.saddle()) else PrimalDual()._tuned(form)
+        return ADMM() if form.structure.saddle().worth_factorising else PrimalDual()._tuned(form)
     return binding.published_splitting(form)._tuned(form)
 
 

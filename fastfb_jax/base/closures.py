@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend import core
 
 from fastfb_jax.base import loops, relaxing
-from fastfb_jax.base.struct import PyTree, Struct, static
+from fastfb_jax.base.struct import PyTree, Struct, instances, static
 
 
 class _Keyed:
@@ -59,8 +59,7 @@ class Opaque(Struct):
 
 def holds_opaque(tree: PyTree) -> bool:
     """Whether part of the tree may hide arrays in a closure."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Opaque))
-    return any(isinstance(node, Opaque) for node in nodes)
+    return bool(instances(Opaque, tree))
 
 
 class Traced(loops.Typed):

@@ -16,6 +16,13 @@ def leaves_and_structure(tree: PyTree) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree)
 
 
+def instances(kind: type, root: PyTree) -> list[Any]:
+    """Every node of a class in a tree, nested ones included."""
+    nodes = jax.tree.leaves(root, is_leaf=lambda node: isinstance(node, kind) and node is not root)
+    nested = [inner for node in nodes if isinstance(node, kind) for inner in instances(kind, node)]
+    return [root, *nested] if isinstance(root, kind) else nested
+
+
 def static(**kwargs: Any) -> Any:
     """Declare a field that is part of the tree's structure, not one of its leaves."""
     return dataclasses.field(metadata={"static": True}, **kwargs)
@@ -60,10 +67,11 @@ class Struct:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
         # Lets an exported function take problems and return solutions. A redefined class is refused.
+        # The name leaves out the submodule, so that moving a class does not break a stored export.
         with contextlib.suppress(ValueError):
             jax.export.register_pytree_node_serialization(
                 cls,
-                serialized_name=f"{cls.__module__}.{cls.__qualname__}",
+                serialized_name=f"{cls.__module__.partition('.')[0]}.{cls.__qualname__}",
                 serialize_auxdata=_serialise,
                 deserialize_auxdata=lambda data: ast.literal_eval(data.decode()),
             )

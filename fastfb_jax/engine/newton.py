@@ -15,7 +15,6 @@ from fastfb_jax.engine.batching import map_in_blocks
 from fastfb_jax.linalg.operators import Dense, empty
 from fastfb_jax.linalg.saddle import Saddle
 from fastfb_jax.problems.form import Form
-from fastfb_jax.splittings.admm import fits
 
 # A Jacobian that is not diagonal is formed column by column, which limits its size sooner.
 MAX_DENSE_JACOBIAN = 1500
@@ -49,7 +48,7 @@ def can_factorise(form: Form) -> bool:
     dense_sides = [term.layout.size for term in (form.f, form.g) if not term.separable]
     dense_sides += [] if form.structure.quadratic else [columns]
     small = max(dense_sides, default=0) <= MAX_DENSE_JACOBIAN
-    return form.has_objective and small and fits(form.structure.saddle(not dense_sides))
+    return form.has_objective and small and form.structure.saddle(not dense_sides).worth_factorising
 
 
 def factor_cost(form: Form) -> float:

@@ -83,7 +83,7 @@ def solve_linearised(system: Optimality, rhs: jax.Array, tol: jax.Array, transpo
     solve: Callable[..., Answer]
     if newton.is_diagonal(form) and newton.can_factorise(form):
         factorise, solve = _factorise_saddle, _solve_by_saddle
-    elif rhs.size <= 2 * newton.MAX_DENSE_JACOBIAN:
+    elif rhs.size <= newton.MAX_DENSE_JACOBIAN:
         factorise, solve = _factorise_dense, _solve_by_dense
     else:
         factorise, solve = (lambda _: None), _solve_symmetrised if form.has_objective else _solve_general

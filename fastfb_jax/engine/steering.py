@@ -68,6 +68,9 @@ def _adapt_ratio(job: Job, p: Progress) -> Progress:
     """A new ratio is a new metric, so it can change only at a restart."""
     movement = job.splitting._movement(job.form, job.setup, tree.subtract(p.now.point, p.anchor.point))
     ratio = adaptation.revised_ratio(p.sizes.ratio, *movement, job.gauge.ratios)
+    # Far above the ratio of the variables' sizes, primal steps get lost in rounding before `tol` is met.
+    reach = jnp.maximum(job.tol / jnp.finfo(ratio.dtype).eps / 4, 10)
+    ratio = jnp.minimum(ratio, jnp.maximum(reach * job.gauge.balance(p.now.residuals), p.sizes.ratio / 10))
     least = 0 if p.factor is None else math.log(_REFACTOR_AT)
     change = p.restart & (jnp.abs(jnp.log(ratio / p.sizes.ratio)) > least)
     return p._replace(sizes=p.sizes._replace(ratio=jnp.where(change, ratio, p.sizes.ratio)), refactor=change)

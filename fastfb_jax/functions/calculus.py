@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base.checks import as_real_tree, as_scalar
-from fastfb_jax.base.struct import PyTree, Scalar
+from fastfb_jax.base.struct import PyTree, Scalar, instances
 from fastfb_jax.functions.base import Function, as_proximable, mask, shaped_parameter
 from fastfb_jax.functions.common import everywhere, flatten, floating, like
 from fastfb_jax.functions.spectral import NuclearNorm, PSDCone
@@ -193,11 +193,7 @@ class Zero(Function):
 
 def _decomposes(function: Function) -> bool:
     """Whether the function, or one inside it, calls LAPACK."""
-
-    def is_spectral(node: Any) -> bool:
-        return isinstance(node, NuclearNorm | PSDCone)
-
-    return any(map(is_spectral, jax.tree.leaves(function, is_leaf=is_spectral)))
+    return bool(instances(NuclearNorm, function) or instances(PSDCone, function))
 
 
 def _after(earlier: PyTree, x: PyTree) -> PyTree:

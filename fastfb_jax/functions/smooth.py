@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.sparse.linalg import cg
 
 from fastfb_jax.base.checks import as_real_tree, as_scalar, require
 from fastfb_jax.base.closures import Opaque
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.functions.base import Function, shaped_parameter
+from fastfb_jax.functions.common import floating
 from fastfb_jax.linalg import matrices, tree
 from fastfb_jax.linalg.operators import Operator
 from fastfb_jax.linalg.tree import Layout
@@ -22,6 +24,19 @@ class _SmoothFunction(Function):
         return True
 
 
+class _QuadraticFunction(_SmoothFunction):
+    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+        """One linear solve by conjugate gradients. As `h`, the function needs none, so prefer that."""
+        x = jax.tree.map(floating, x)
+        slope, curvature = jax.linearize(jax.grad(self), x)
+        move, _ = cg(
+            lambda v: tree.combine((1, v), (step, curvature(v))),
+            slope,
+            tol=jnp.finfo(tree.common_dtype(x)).eps,
+        )
+        return tree.combine((1, x), (-step, move))
+
+
 def _flat_map(name: str, matrix: PyTree, x: PyTree) -> tuple[Operator, Layout, jax.Array]:
     """A matrix as an operator on `x` flattened, with its image's layout and the flat `x`."""
     variable = Layout.of(x)
@@ -29,7 +44,7 @@ def _flat_map(name: str, matrix: PyTree, x: PyTree) -> tuple[Operator, Layout, j
     return *matrices.as_operator(name, matrix, variable, dtype), variable.flatten(x).astype(dtype)
 
 
-class LeastSquares(_SmoothFunction):
+class LeastSquares(_QuadraticFunction):
     """½‖Bx − c‖². `solve` moves it into the resolvent, so its conditioning does not limit the step.
 
     Args:
@@ -56,7 +71,7 @@ class LeastSquares(_SmoothFunction):
         return matrices.domain(self.B)
 
 
-class Quadratic(_SmoothFunction):
+class Quadratic(_QuadraticFunction):
     """½xᵀPx + qᵀx + offset. `solve` moves it into the resolvent.
 
     Args:

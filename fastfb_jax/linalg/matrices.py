@@ -117,7 +117,7 @@ def flatten_right_side(name: str, vector: PyTree, image: Layout, dtype: Any) -> 
     if given == Layout.of(0.0):
         return jnp.full(image.size, vector, dtype)
     if given != image and not (given.size == image.size == 1):
-        raise ValueError(f"{name} must be shaped like the function's result, {image}, but is shaped {given}.")
+        raise ValueError(f"{name} must be a scalar or be shaped like {image}, but is shaped {given}.")
     return given.flatten(vector).astype(dtype)
 
 
@@ -126,6 +126,8 @@ def as_operator(name: str, matrix: PyTree, variable: Layout, dtype: Any) -> tupl
     if isinstance(matrix, Opaque):
         return _stage(matrix, variable, dtype)
     blocks, _ = _blocks(matrix)
+    if any(block.ndim != 2 for block in blocks):
+        raise ValueError(f"{name} has a batch axis. Solve stacked problems under jax.vmap.")
     joined = operators.join([_stored_operator(block, dtype) for block in blocks], axis=1)
     if joined.shape[1] != variable.size or (len(blocks) > 1 and Layout.of(domain(matrix)) != variable):
         expected = Layout.of(domain(matrix))

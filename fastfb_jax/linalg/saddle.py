@@ -15,12 +15,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from fastfb_jax.base import loops
-from fastfb_jax.base.struct import Struct, static
+from fastfb_jax.base.struct import Struct, instances, static
 from fastfb_jax.linalg import operators
 from fastfb_jax.linalg.operators import Operator, dot, may_be_sharded, sharded_gram
 
 Solver = Callable[[jax.Array], jax.Array]
 
+# Beyond either size nothing is made dense.
+MAX_ORDER = 4000
+MAX_NEW_ENTRIES = 2**24
+_MAX_FUNCTION_ENTRIES = 2**21
 # OpenBLAS wakes its threads for a larger right-hand side. That costs far more than a small solve.
 _SERIAL_ENTRIES = 1023
 
@@ -91,6 +95,17 @@ class Saddle(Struct):
         """How many entries of sparse and matrix-free maps the reduction makes dense."""
         maps = (self.B, self.K) if self.P is None else (self.B, self.K, self.P)
         return sum(m.shape[0] * m.shape[1] - m.stored for m in maps)
+
+    @property
+    def fits(self) -> bool:
+        """Whether the system is small enough to factorise."""
+        return self.order <= MAX_ORDER and self.new_entries <= MAX_NEW_ENTRIES
+
+    @property
+    def worth_factorising(self) -> bool:
+        """A map given as a function is usually far cheaper than its matrix, so its limit is lower."""
+        functions = instances(operators.MatrixFree, self)
+        return self.fits and sum(m.shape[0] * m.shape[1] for m in functions) <= _MAX_FUNCTION_ENTRIES
 
     @property
     def factor_cost(self) -> float:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fastfb_jax.base.checks import is_traced
-from fastfb_jax.base.struct import PyTree
+from fastfb_jax.base.struct import PyTree, instances
 from fastfb_jax.functions.base import Function
 from fastfb_jax.linalg import operators, saddle, spectrum, tree
 from fastfb_jax.problems.form import Form, Structure
@@ -50,15 +50,8 @@ def _holds_nan(*trees: PyTree) -> Any:
     return jnp.isnan(tree.total(jnp.abs(entries)))
 
 
-def _instances(kind: type, root: PyTree) -> list[Any]:
-    """Every node of a class in a tree, nested ones included."""
-    nodes = jax.tree.leaves(root, is_leaf=lambda node: isinstance(node, kind) and node is not root)
-    nested = [inner for node in nodes if isinstance(node, kind) for inner in _instances(kind, node)]
-    return [root, *nested] if isinstance(root, kind) else nested
-
-
 def matrix_fault(structure: Structure) -> jax.Array:
-    nonlinear = [_nonlinear(m) for m in _instances(operators.MatrixFree, structure)]
+    nonlinear = [_nonlinear(m) for m in instances(operators.MatrixFree, structure)]
     structure = structure.compact()
     maps = [m for m in (structure.K, structure.B, structure.P) if m is not None]
     images = [m.apply(operators.probe(m.shape[1], structure.dtype)) for m in maps]
@@ -92,7 +85,7 @@ def _indefinite(P: operators.Operator) -> jax.Array:
 
 def vector_fault(form: Form, x0: jax.Array) -> jax.Array:
     terms = (form.f, form.g, form.smooth, form.field)
-    functions = _instances(Function, terms)
+    functions = instances(Function, terms)
     vectors = form.b, form.q, form.c, form.offset, form.lipschitz, x0
     return worst(
         # Bounds may be infinite, so of a function's parameters only NaN is a fault as such.

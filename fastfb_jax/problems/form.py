@@ -108,7 +108,8 @@ class Form(Struct):
     def hessian_product(self, x: jax.Array, v: jax.Array) -> jax.Array:
         if self.structure.quadratic:
             return self.structure.curvature(v)
-        return jax.jvp(self.gradient, (x,), (v,))[1]
+        # Reverse mode, because a user's function may define no other.
+        return jax.vjp(self.gradient, x)[1](v)[0]
 
     def smooth_value(self, x: jax.Array) -> jax.Array:
         """h(x)."""

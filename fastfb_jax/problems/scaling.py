@@ -62,20 +62,27 @@ def equilibrate(structure: Structure) -> Scaling:
         done, wanted, columns = carry
         length = columns * squares.adjoint(_reciprocal(squares.apply(columns)))
         length += columns * diagonal * _reciprocal(_mean(columns * diagonal))
-        longest, inverse_shortest = tally(peaks=[length, _reciprocal(length)])
-        spread = jnp.log2(longest) + jnp.log2(inverse_shortest)
+        spread = _spread(length)
         wanted = jnp.maximum(wanted, _PASSES + jnp.clip(spread - _WILD, 0, 2 * _WILD))
         return done + 1, jnp.where(spread < _BALANCED, 0, wanted), columns * jnp.sqrt(_reciprocal(length))
 
     columns = jnp.ones_like(diagonal)
     # Without h's curvature, the columns of K alone would be a poor guide to the variables' scales.
     if structure.quadratic:
-        start: tuple[jax.Array, ...] = (0 * columns[0], columns[0], columns)
+        # From wild units the passes can settle with whole blocks far apart, so the curvature sets the start.
+        wild = (_spread(diagonal) > _WILD) & (tree.largest(1 - jnp.sign(diagonal)) == 0)
+        start: tuple[jax.Array, ...] = (0 * columns[0], columns[0], jnp.where(wild, _reciprocal(diagonal), 1))
         columns = loops.while_loop(lambda carry: carry[0] < carry[1], balance, start)[2]
         columns = structure.f_outline.pool(columns)
         columns = columns * jnp.exp(-_mean(jnp.log(columns)))
     rows = structure.g_outline.pool(_reciprocal(squares.apply(columns)))
     return Scaling(columns, rows, _mean(columns * diagonal))
+
+
+def _spread(v: jax.Array) -> jax.Array:
+    """The bits between the largest and the smallest positive entry."""
+    largest, inverse_smallest = tally(peaks=[v, jnp.sign(v) * _reciprocal(v)])
+    return jnp.log2(largest) + jnp.log2(inverse_smallest)
 
 
 def _mean(v: jax.Array) -> jax.Array:

@@ -1,11 +1,11 @@
 """The three problem types. Each checks its shapes and types at once; values are checked by `solve`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from fastfb_jax.base.checks import as_positive, as_scalar
+from fastfb_jax.base.checks import as_positive, as_real_tree, as_scalar
 from fastfb_jax.base.closures import Opaque
 from fastfb_jax.base.struct import PyTree, Scalar, Struct, static
 from fastfb_jax.functions.base import Function, as_proximable
@@ -14,7 +14,25 @@ from fastfb_jax.linalg.matrices import as_matrix, as_right_side, as_vector, matr
 from fastfb_jax.linalg.tree import Layout
 
 
-class Inclusion(Struct):
+class _Problem(Struct):
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed, given in any form that the constructor takes.
+
+        Their shapes are checked when the problem is solved, so this works on stacked problems too.
+        """
+        return super().replace(**{name: self._convert(name, value) for name, value in changes.items()})
+
+    def _convert(self, name: str, value: Any) -> Any:
+        if value is None or name.startswith("_") or getattr(value, "ndim", 0) > 2:
+            return value
+        if name in ("P", "A", "G"):
+            return as_matrix(name, value)
+        if isinstance(self, Composite) and name != "b":
+            return (as_smooth if name == "h" else as_proximable)(name, value)
+        return Opaque(value) if callable(value) else as_real_tree(name, value)
+
+
+class Inclusion(_Problem):
     """Find z with 0 ∈ M(z) + C(z), for a maximally monotone M and a cocoercive C.
 
     Both functions may close over arrays, and derivatives reach them. Solving needs `x0`.
@@ -60,7 +78,7 @@ class Inclusion(Struct):
         self.lipschitz = as_positive("lipschitz", lipschitz)
 
 
-class Composite(Struct):
+class Composite(_Problem):
     """Minimise f(x) + h(x) + g(Ax − b) over a pytree x. Without `g`, the constraint is Ax = b.
 
     Args:
@@ -99,7 +117,7 @@ class Composite(Struct):
             raise ValueError(f"A has {shape[1]} columns, but h acts on {Layout.of(variable).size} variables.")
 
 
-class QP(Struct):
+class QP(_Problem):
     """Minimise ½xᵀPx + qᵀx + offset subject to Ax = b, h_lower ≤ Gx ≤ h and lb ≤ x ≤ ub.
 
     Matrices are dense, sparse or linear functions. Bounds may be scalar or infinite. The solution's

@@ -9,19 +9,10 @@ from fastfb_jax.base.checks import as_positive
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.reductions import tally
-from fastfb_jax.linalg.saddle import AnyPencil, Saddle, Weights, make_pencil
+from fastfb_jax.linalg.saddle import MAX_NEW_ENTRIES, MAX_ORDER, AnyPencil, Weights, make_pencil
 from fastfb_jax.problems.form import Form, Point, Structure
 from fastfb_jax.problems.scaling import Scaling
 from fastfb_jax.splittings.base import Evaluation, Setup, Split, Splitting, Steps
-
-# Beyond either size nothing is made dense.
-MAX_ORDER = 4000
-MAX_NEW_ENTRIES = 2**24
-
-
-def fits(saddle: Saddle) -> bool:
-    """Whether a system is small enough to factorise."""
-    return saddle.order <= MAX_ORDER and saddle.new_entries <= MAX_NEW_ENTRIES
 
 
 class Shadow(NamedTuple):
@@ -100,8 +91,8 @@ class ADMM(Splitting):
     """Douglas-Rachford splitting, with h and the linear map in one factorised resolvent.
 
     It needs h to be absent, `LeastSquares` or `Quadratic`. There is no forward part, so no step is too
-    long. `solve` chooses it whenever the factor has at most 4,000 rows, and at most 2²⁴ entries of sparse
-    or matrix-free maps have to be made dense. Beyond that it is refused.
+    long. It is the default of `solve` for small problems. It is refused if the factor has more than
+    4,000 rows, or if more than 2²⁴ entries of sparse or matrix-free maps have to be made dense.
 
     Args:
         penalty: The inverse of the step. The default follows the data, and `solve` adapts it.
@@ -119,7 +110,7 @@ class ADMM(Splitting):
                 "LeastSquares and Quadratic. Use PrimalDual or ForwardBackward."
             )
         saddle = form.structure.saddle()
-        if not fits(saddle):
+        if not saddle.fits:
             gigabytes = (4 * saddle.order**2 + 2 * saddle.new_entries) * form.dtype.itemsize / 1e9
             raise ValueError(
                 f"ADMM would need about {gigabytes:.1f} GB of memory to factorise a dense matrix with "

@@ -171,9 +171,11 @@ def lipschitz_bounds(form: Form, setup: Setup, x: jax.Array) -> Bounds:
         return Bounds(zero, zero) if setup.curvature is None else setup.curvature
     if form.lipschitz is not None:
         return Bounds(form.lipschitz, form.lipschitz)
-    _, jacobian = jax.linearize(form.gradient, x)
-    transposed = jax.linear_transpose(jacobian, x)
-    norm = spectrum.spectral_norm(jacobian, lambda v: transposed(v)[0], (len(x), len(x)), form.dtype)
+    _, pullback = jax.vjp(form.gradient, x)
+    push = jax.linear_transpose(lambda v: pullback(v)[0], x)
+    norm = spectrum.spectral_norm(
+        lambda v: push(v)[0], lambda v: pullback(v)[0], (len(x), len(x)), form.dtype
+    )
     usable = jnp.isfinite(norm.upper) & (norm.upper > 0)
     return Bounds(jnp.where(usable, norm.lower, 0), jnp.where(usable, norm.upper, 1))
 

@@ -53,9 +53,7 @@ def test_blocks_of_different_kinds_in_one_problem():
     check(["Huber", "SecondOrderCone"])
 
 
-@pytest.mark.skipif(
-    not os.environ.get("FASTFB_SLOW"), reason="set FASTFB_SLOW=1 to compile 30 solves"
-)
+@pytest.mark.skipif(not os.environ.get("FASTFB_SLOW"), reason="set FASTFB_SLOW=1 to compile 30 solves")
 @every_case
 def test_each_function(name):
     check([name])
