@@ -177,7 +177,7 @@ def _solve(
     )
     method = (request.method or _default_method(form, splitting))._tuned(splitting._has_forward(form))
     binding.check_pair(form, method, splitting)
-    options = options._replace(schedule_alpha=request.method is None and not splitting._has_forward(form))
+    options = options._replace(schedule_momentum=request.method is None and not splitting._has_forward(form))
     method, splitting, smoothing = tree.cast((method, splitting, request.smoothing), form.dtype)
     tol = jnp.asarray(default_tol(form.dtype) if request.tol is None else request.tol, form.dtype)
 
@@ -221,7 +221,7 @@ def _default_method(form: Form, splitting: Splitting) -> Method:
         return Tseng()
     if splitting._fixed:
         return FastFB()
-    # Beside a forward step, late momentum takes fewer steps. Without one, the loop schedules α.
+    # Beside a forward step, late momentum takes fewer steps. Without one, the loop schedules it.
     return FastFB(30.0)
 
 

@@ -6,12 +6,16 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.linalg import tree
+from fastfb_jax.methods.fast_fb import OVER_RELAXATION
 from fastfb_jax.problems.form import Form
 
 # The thresholds of cuPDLPx (Lu, Peng and Yang, 2025).
 _SUFFICIENT_DECAY = 0.2
 _NECESSARY_DECAY = 0.8
 _LONGEST_EPOCH = 0.36
+
+_PLAIN_STEPS = 300
+_PLAIN_RELAXATION = 1.8
 
 
 def restart_is_due(
@@ -37,12 +41,15 @@ def revised_ratio(
     )
 
 
-def scheduled_alpha(steps: jax.Array) -> jax.Array:
-    """FastFB's α for an epoch that starts after so many steps, where there is no forward part.
+def scheduled_momentum(steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """FastFB's α and relaxation for an epoch that starts after so many steps, where there is no forward part.
 
-    Momentum slows a well-conditioned problem and speeds a hard one, and a long solve is a hard one.
+    Momentum slows a well-conditioned problem and speeds a hard one, and a long solve is a hard one. So the
+    first epochs have none: with α huge, FastFB is the plain iteration, relaxed by half its own factor.
     """
-    return jnp.maximum(1e4 / (100 + steps), 3)
+    plain = steps < _PLAIN_STEPS
+    alpha = jnp.where(plain, 1e9, jnp.maximum(1e4 / (100 + steps), 3))
+    return alpha, jnp.where(plain, 2 * _PLAIN_RELAXATION, OVER_RELAXATION).astype(alpha.dtype)
 
 
 class Curvature(NamedTuple):

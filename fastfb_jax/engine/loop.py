@@ -66,8 +66,9 @@ def _chunk(job: Job, p: Progress) -> Progress:
     split = job.split(p.sizes, factor, p.now.point)
     state = loops.choose(p.restart, _fresh_state(job, split, p.now.point), p.state)
     method, max_iter = job.method, job.options.max_iter
-    if job.options.schedule_alpha:
-        method = method.replace(alpha=adaptation.scheduled_alpha(p.anchor.steps.astype(job.form.dtype)))
+    if job.options.schedule_momentum:
+        alpha, relaxation = adaptation.scheduled_momentum(p.anchor.steps.astype(job.form.dtype))
+        method = method.replace(alpha=alpha, relaxation=relaxation)
     length = min(CHUNK, max_iter)
     allowed = jnp.minimum(length, max_iter - p.now.steps)
     last_k = state.k + allowed

@@ -5,7 +5,7 @@ the current active set, and land on the solution if it is right. Bold steps can 
 damped by an exact line search on the augmented Lagrangian, which cannot. The best point seen is returned.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,7 @@ class _Newton(NamedTuple):
     give_and_ratio: jax.Array  # give is the inverse of the penalty, in units of the steps
     idle: jax.Array
     best: Polished
+    factor: Any = None  # transposed, which is LAPACK's layout
 
 
 class _Lagrangian(Struct):
@@ -74,9 +75,9 @@ class _Lagrangian(Struct):
         return self.form.gradient(x) + self.proximal * (x - self.centre.x)
 
     def newton_target(
-        self, x: jax.Array, give: jax.Array, factorise: Factoriser | None, floor: jax.Array
-    ) -> Point:
-        """Where a full step from `x` leads, if the penalty is 1/`give` times the envelopes' own."""
+        self, x: jax.Array, give: jax.Array, factorise: Factoriser, floor: jax.Array
+    ) -> tuple[Point, jax.Array]:
+        """Where a full step from `x` leads at 1/`give` times the envelopes' penalty, and its factor."""
         form, centre = self.form, self.centre
         shadows = self.shadows(x, form.constraint(x))
         (mu, dual), (slope_x, slope_u) = self.multipliers(shadows), self.slopes(shadows)
@@ -86,16 +87,15 @@ class _Lagrangian(Struct):
             spring_x + (self.proximal if spring_x.ndim == 1 else as_square(self.proximal)), spring_u
         )
         saddle = newton.saddle_at(form, x)
-        factor = (factorise or saddle.factoriser(self.tau))(weights)
+        factor = factorise(weights)
         gap_x, gap_u = (
             (1 - give) * self.tau * (mu - centre.mu),
             (1 - give) * (dual - centre.dual) / self.sigma,
         )
         slope = self.smooth_gradient(x) + mu + form.K.adjoint(dual) + weigh(spring_x, gap_x)
         move, dual_move = saddle.solve(lambda v: cholesky_solve(factor, v), weights, -slope, -gap_u)
-        return Point(
-            x + move, mu + weigh(spring_x, move + gap_x), form.constraint(x + move), dual + dual_move
-        )
+        mu = mu + weigh(spring_x, move + gap_x)
+        return Point(x + move, mu, form.constraint(x + move), dual + dual_move), factor
 
     def line_search(self, x: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The minimising length in (0, 1], and whether no entry changes its piece on the way there."""
@@ -126,7 +126,7 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, go
     # The system's condition number is 1/give². A line search needs a more accurate step than a guess does.
     bold_give, least_give = (1e-8, 1e-6) if form.dtype == jnp.float64 else (1e-3, 3e-3)
     saddle = form.structure.saddle(newton.is_diagonal(form))
-    factorise = saddle.factoriser(gauge.scaling.columns) if form.structure.quadratic else None
+    constant = saddle.factoriser(gauge.scaling.columns) if form.structure.quadratic else None
 
     def step(state: _Newton) -> _Newton:
         bold, (give, ratio) = state.steps < BOLD_STEPS, state.give_and_ratio
@@ -134,7 +134,14 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, go
         # A bold step reads the active set at unit steps, where it does not depend on the huge penalty.
         reach = jnp.where(bold, 1, give)
         lagrangian = _Lagrangian(form, state.centre, reach * tau, sigma / reach, give / tau)
-        target = lagrangian.newton_target(state.x, give / reach, factorise, bold_give**2 * reach)
+
+        def factorise(weights: Weights) -> jax.Array:
+            anew = constant or newton.saddle_at(form, state.x).factoriser(tau)
+            # Once the active set is right, a further step only removes rounding, and the old factor will do.
+            needed = (state.steps == 0) | (state.best.residuals.total > goal.tol)
+            return loops.when(needed, lambda _: anew(weights).T, state.factor).T
+
+        target, factor = lagrangian.newton_target(state.x, give / reach, factorise, bold_give**2 * reach)
         point = form.certified(target, tau, sigma)
         residuals = gauge.measure(form, point)
         # Relative residuals would flatter a point that is far too large.
@@ -144,18 +151,22 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, go
         )
         best = loops.choose(better, Polished(point, residuals, state.best.drift), state.best)
         state = state._replace(
-            steps=state.steps + 1, idle=jnp.where(better, 0, jnp.where(bold, 1, state.idle)), best=best
+            steps=state.steps + 1,
+            idle=jnp.where(better, 0, jnp.where(bold, 1, state.idle)),
+            best=best,
+            factor=None,
         )
-        state = loops.when(bold, lambda state: leap(state, target), state)
-        return loops.when(~bold, lambda state: descend(state, lagrangian, target, residuals), state)
+        leapt = state._replace(x=target.x, centre=target)
 
-    def leap(state: _Newton, target: Point) -> _Newton:
-        damped = state._replace(
-            x=state.best.point.x,
-            centre=state.best.point,
-            give_and_ratio=jnp.array([_FIRST_GIVE, first_ratio]),
-        )
-        return loops.choose(state.steps < BOLD_STEPS, state._replace(x=target.x, centre=target), damped)
+        def beyond_the_bold_steps(_: _Newton) -> _Newton:
+            damped = descend(state, lagrangian, target, residuals)
+            again = state._replace(
+                x=best.point.x, centre=best.point, give_and_ratio=jnp.array([_FIRST_GIVE, first_ratio])
+            )
+            return loops.choose(bold, again, damped)
+
+        beyond = (state.steps >= BOLD_STEPS) & unfinished(state)
+        return loops.when(beyond, beyond_the_bold_steps, leapt)._replace(factor=factor.T)
 
     def descend(state: _Newton, lagrangian: _Lagrangian, target: Point, residuals: Residuals) -> _Newton:
         length, settled = lagrangian.line_search(state.x, target.x - state.x)
@@ -191,4 +202,7 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, go
     first = _Newton(
         jnp.int32(0), start.point.x, start.point, jnp.array([bold_give, first_ratio]), jnp.int32(0), start
     )
-    return loops.while_loop(unfinished, step, first).best
+    order = newton.saddle_at(form, first.x).order
+    return loops.while_loop(
+        unfinished, step, first._replace(factor=jnp.zeros((order, order), form.dtype))
+    ).best

@@ -25,7 +25,7 @@ class Options(NamedTuple):
     restart: bool
     adapt: bool
     polish: bool
-    schedule_alpha: bool = False
+    schedule_momentum: bool = False
 
 
 class Job(Struct):

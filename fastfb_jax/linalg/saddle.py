@@ -47,6 +47,11 @@ def as_square(weight: jax.Array) -> jax.Array:
     return weight if weight.ndim == 2 else jnp.where(jnp.eye(len(weight), dtype=bool), weight[:, None], 0)
 
 
+def _transposed_dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """aᵀb. On a CPU, XLA would fold the transpose into a product that is several times slower."""
+    return dot(lax.optimization_barrier(a.T), b)
+
+
 def cholesky(matrix: jax.Array) -> jax.Array:
     """The lower factor. The diagonal is raised by its rounding error, so a singular matrix has one too."""
     lift = 1 + 4 * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps
@@ -120,7 +125,11 @@ class Saddle(Struct):
         B = self.B.dense()
         if self.wide:
             return as_square(jnp.pad(jnp.ones(len(B), B.dtype), (self.K.shape[0], 0)))
-        gram = sharded_gram(self.B, jnp.ones(len(B), B.dtype), 0) if may_be_sharded(self.B) else dot(B.T, B)
+        gram = (
+            sharded_gram(self.B, jnp.ones(len(B), B.dtype), 0)
+            if may_be_sharded(self.B)
+            else _transposed_dot(B, B)
+        )
         return gram if self.P is None else gram + self.P.dense()
 
     def weighted_part(self, weights: Weights) -> jax.Array:
@@ -136,8 +145,8 @@ class Saddle(Struct):
         if weights.y.ndim == 1 and may_be_sharded(self.K):
             return sharded_gram(self.K, weights.y, 0) + as_square(weights.x)
         K = self.K.dense()
-        weighted = K.T * weights.y[None, :] if weights.y.ndim == 1 else dot(K.T, weights.y)
-        return dot(weighted, K) + as_square(weights.x)
+        weighted = weights.y[:, None] * K if weights.y.ndim == 1 else dot(weights.y, K)
+        return _transposed_dot(weighted, K) + as_square(weights.x)
 
     def factorise(self, weights: Weights, fixed_part: jax.Array | None) -> jax.Array:
         weighted = self.weighted_part(weights)
@@ -157,7 +166,7 @@ class Saddle(Struct):
         ):
             return lambda weights: self.factorise(weights, fixed_part)
         columns = operators.join([self.K, self.B]).dense().T
-        held_part = dot(columns.T * unit[None, :], columns)
+        held_part = _transposed_dot(unit[:, None] * columns, columns)
 
         def factorise(weights: Weights) -> jax.Array:
             held = jnp.min(1 / (weights.x * unit))
@@ -165,7 +174,7 @@ class Saddle(Struct):
             moving = excess > 100 * jnp.finfo(unit.dtype).eps * held * unit
             (chosen,) = jnp.nonzero(moving, size=capacity, fill_value=len(unit))
             few, shares = (array.at[chosen].get(mode="fill", fill_value=0) for array in (columns, excess))
-            gram = held * held_part + dot(few.T * shares[None, :], few) + self._row_weights(weights)
+            gram = held * held_part + _transposed_dot(shares[:, None] * few, few) + self._row_weights(weights)
             weighted = loops.when(jnp.sum(moving) > capacity, lambda _: self.weighted_part(weights), gram)
             return cholesky(weighted if fixed_part is None else weighted + fixed_part)
 
@@ -195,7 +204,7 @@ class Pencil(Struct):
     def factor(self, t: jax.Array) -> jax.Array | None:
         """What `solve` needs at this t. An explicit inverse makes each step one product."""
         root = inverse_root(self.fixed + t * self.weighted)
-        return dot(root, root.T)
+        return _transposed_dot(root.T, root.T)
 
     def solve(self, factor: jax.Array, t: jax.Array, v: jax.Array) -> jax.Array:
         return dot(v, factor)
@@ -236,7 +245,7 @@ def make_pencil(fixed: jax.Array | None, weighted: jax.Array, typical: jax.Array
         return Pencil(fixed, weighted)
     if fixed is None:
         root = inverse_root(weighted)
-        return ScaledInverse(dot(root, root.T))
+        return ScaledInverse(_transposed_dot(root.T, root.T))
     root = inverse_root(fixed + typical * weighted)
     share, rotation = jnp.linalg.eigh(dot(dot(root.T, typical * weighted), root))
     share = jnp.clip(share, jnp.finfo(share.dtype).eps, 1)

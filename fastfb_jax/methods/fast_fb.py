@@ -10,7 +10,7 @@ from fastfb_jax.problems.form import Form
 from fastfb_jax.splittings.base import Split, Splitting
 
 # Just below the bound of 2, at which the relaxed resolvent stops being averaged.
-_OVER_RELAXATION = 1.98
+OVER_RELAXATION = 1.98
 
 
 def extrapolate(k: Scalar, alpha: Scalar, z: PyTree, z_previous: PyTree, y_previous: PyTree) -> PyTree:
@@ -82,7 +82,7 @@ class FastFB(Method):
 
     def _tuned(self, has_forward: bool) -> Self:
         return (
-            self if has_forward or self.relaxation is not None else self.replace(relaxation=_OVER_RELAXATION)
+            self if has_forward or self.relaxation is not None else self.replace(relaxation=OVER_RELAXATION)
         )
 
 

@@ -94,7 +94,7 @@ def translated(monkeypatch):
     """The problems that reach `solve`, which Clarabel answers."""
     problems = []
 
-    def answer(problem, warm_start):
+    def answer(problem, warm_start, tol):
         problems.append(problem)
         return solve_with_clarabel(problem, warm_start)
 

@@ -57,6 +57,7 @@ ABLATIONS = {
     "fastfb-no-scaling": _ours("no scaling or step adaptation", "scaling"),
     "fastfb-no-polish": _ours("no polishing", "polish"),
     "fastfb-no-polish-momentum": _ours("no polishing, no momentum", "polish momentum"),
+    "fastfb-no-polish-waiting": _ours("no polishing, FastFB(5) from the first step", "polish waiting"),
     "fastfb-no-polish-restarts": _ours("no polishing, no restarts", "polish restarts"),
 }
 SOLVERS = {

@@ -23,6 +23,7 @@ def as_problem(instance: dict[str, Any]) -> fb.QP | fb.Composite:
 def _without(aid: str) -> dict[str, Any]:
     return {
         # Over-relaxed like the default method, so that the difference is the momentum's alone.
+        "waiting": {"method": fb.FastFB(alpha=5)},
         "momentum": {"method": fb.KrasnoselskiiMann(relaxation=1.8)},
         "restarts": {"restart": False},
         "metric": {"splitting": fb.PrimalDual()},
