@@ -1,6 +1,7 @@
 """Fast Forward-Backward splitting for JAX: compiled, batched and differentiable convex solves."""
 
-from fastfb_jax._solve import prepare, solve
+from fastfb_jax._prepare import prepare
+from fastfb_jax._solve import solve
 from fastfb_jax._trace import Trace, split, trace
 from fastfb_jax.engine.records import Snapshot
 from fastfb_jax.engine.reporting import SolverError, SolverWarning

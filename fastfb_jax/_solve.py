@@ -1,4 +1,4 @@
-"""Solving a problem, and the choice of defaults."""
+"""Solving a problem."""
 
 import functools
 from collections.abc import Callable
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from fastfb_jax._defaults import choose_splitting, default_method
+from fastfb_jax._prepare import check_prepared
 from fastfb_jax.base import loops, meshes
 from fastfb_jax.base.checks import as_count, as_positive, as_scalar, is_traced
 from fastfb_jax.base.closures import holds_opaque
@@ -24,15 +26,12 @@ from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.methods.base import Method
 from fastfb_jax.methods.fast_fb import FastFB
-from fastfb_jax.methods.tseng import Tseng
 from fastfb_jax.problems import faults
 from fastfb_jax.problems.faults import Fault
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.standardise import as_start, check_problem, standardise
 from fastfb_jax.problems.types import Problem
-from fastfb_jax.splittings.admm import ADMM
 from fastfb_jax.splittings.base import Splitting
-from fastfb_jax.splittings.primal_dual import PrimalDual
 
 
 class _Request(NamedTuple):
@@ -122,6 +121,7 @@ def solve(
     # A closure is staged on the mesh of the arrays that it holds.
     stage = _stage if holds_opaque(problem) else meshes.automatic(_stage)
     solution, notes = stage(problem, x0, request, options, backward_steps, bool(throw))
+    reporting.warn_of_unreachable(tol, solution.residual.dtype)
     if is_traced(notes):
         if throw:
             reporting.raise_if_failed(notes[0], notes[1])
@@ -171,11 +171,11 @@ def _solve(
     form, x = (source, x0) if isinstance(source, Form) else standardise(source, x0, like)
     form = loops.varying(form)
     if prepared is not None:
-        _check_prepared(form, prepared)
+        check_prepared(form, prepared)
     splitting = (
-        _choose_splitting(form, request.method, request.splitting) if prepared is None else prepared.splitting
+        choose_splitting(form, request.method, request.splitting) if prepared is None else prepared.splitting
     )
-    method = (request.method or _default_method(form, splitting))._tuned(splitting._has_forward(form))
+    method = (request.method or default_method(form, splitting))._tuned(splitting._has_forward(form))
     binding.check_pair(form, method, splitting)
     options = options._replace(schedule_momentum=request.method is None and not splitting._has_forward(form))
     method, splitting, smoothing = tree.cast((method, splitting, request.smoothing), form.dtype)
@@ -207,24 +207,6 @@ def _solve(
     return solution, jnp.stack([outcome.status, outcome.fault, jnp.int32(triangular)])
 
 
-def _choose_splitting(form: Form, method: Method | None, splitting: Splitting | None) -> Splitting:
-    chosen = splitting or (None if method is None else method._splitting(form))
-    if chosen is not None:
-        return chosen._tuned(form)
-    if form.structure.quadratic and (form.has_curvature or form.b.size):
-        return ADMM() if form.structure.saddle().worth_factorising else PrimalDual()._tuned(form)
-    return binding.published_splitting(form)._tuned(form)
-
-
-def _default_method(form: Form, splitting: Splitting) -> Method:
-    if not splitting._cocoercive(form):
-        return Tseng()
-    if splitting._fixed:
-        return FastFB()
-    # Beside a forward step, late momentum takes fewer steps. Without one, the loop schedules it.
-    return FastFB(30.0)
-
-
 def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:
     cold = Start(x, jnp.zeros_like(form.b), jnp.ones((), form.dtype), jnp.asarray(False))
     if warm_start is None:
@@ -243,47 +225,3 @@ def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:
     x, dual, ratio = (jnp.asarray(vector, form.dtype) for vector in vectors)
     sound = jnp.isfinite(jnp.sum(x) + jnp.sum(dual)) & (warm_start.status <= Status.MAX_ITER)
     return tree.select(sound, Start(x, dual, ratio, sound), cold)
-
-
-def prepare(problem: Problem, x0: PyTree | None = None, *, splitting: Splitting | None = None) -> Prepared:
-    """Check, scale and factorise a problem's matrices once, for many solves with new vectors.
-
-    The result is a pytree. Vectors, bounds and weights may change from solve to solve. Residuals are
-    always measured on the problem that is solved, so changed matrices can cost steps, or convergence, but
-    cannot pass a wrong answer.
-
-    Example:
-        >>> problem = fb.QP(jnp.eye(2), jnp.zeros(2), A=[1, 1], b=1)
-        >>> prepared = fb.prepare(problem)
-        >>> print(fb.solve(problem.replace(q=jnp.array([0.0, -0.5])), prepared=prepared).x.round(6))
-        [0.25 0.75]
-    """
-    check_problem(problem)
-    binding.check_choices(None, splitting)
-    x0 = as_start(x0)
-    faults.raise_on_bad_values(problem, x0)
-
-    def staged(problem: Problem, x0: PyTree, splitting: Splitting | None) -> Prepared:
-        source = lax.stop_gradient(standardise(problem, x0)[0]), splitting
-        return loops.varying_only_as(source, _prepare(*loops.varying(source)))
-
-    return meshes.automatic(staged)(problem, x0, splitting)
-
-
-@jax.jit
-def _prepare(form: Form, splitting: Splitting | None) -> Prepared:
-    splitting = _choose_splitting(form, None, splitting)
-    splitting._check(form)
-    return run.prepare(form.structure, tree.cast(splitting, form.dtype), scale=True, reused=True)
-
-
-def _check_prepared(form: Form, prepared: Prepared) -> None:
-    expected = jax.eval_shape(
-        lambda: run.prepare(form.structure, prepared.splitting, scale=True, reused=True)
-    )
-    if _outline(expected) != _outline(prepared):
-        raise ValueError("prepared was made for a problem with other shapes, terms or dtype.")
-
-
-def _outline(prepared: Prepared) -> Any:
-    return Layout.of(prepared), [leaf.dtype for leaf in jax.tree.leaves(prepared)]

@@ -1,7 +1,6 @@
 """Inputs that break solvers of this kind. Unless a test says otherwise, P = I and q = (−1, −2)."""
 
 import gc
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -182,6 +181,8 @@ def test_mixed_precision_is_promoted():
 def test_a_tolerance_below_the_dtypes_reach():
     problem = single(padded(P=[[2.3, 0.7], [0.7, 1.1]], A=[[0.3, 0.9], [0, 0]], b=(0.1, 0)))
     with pytest.warns(fb.SolverWarning, match="below the reach of float32"):
+        jax.eval_shape(lambda problem: fb.solve(problem, tol=1e-12), problem)
+    with pytest.warns(fb.SolverWarning, match="below the reach of float32"):
         solution = fb.solve(problem, tol=1e-12)
     assert solution.status == Status.MAX_ITER
     assert solution.iterations < 2000
@@ -322,7 +323,7 @@ def test_an_affine_function_is_not_a_matrix():
 
 def test_throw_raises_eagerly_and_under_jit():
     problem = CASES["contradiction"][0]
-    with warnings.catch_warnings(), pytest.raises(fb.SolverError, match="INFEASIBLE"):
+    with pytest.raises(fb.SolverError, match="INFEASIBLE"):
         fb.solve(problem, throw=True)
     batch = jax.jit(jax.vmap(lambda problem: fb.solve(problem, throw=True).x))
     assert_allclose(batch(stack([padded(), padded()])), [(1, 2)] * 2, atol=1e-7)

@@ -1,5 +1,6 @@
 """`solve` against closed forms and Clarabel, arranged by problem."""
 
+import chex
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -120,6 +121,13 @@ def test_vmap_over_any_subset(batched):
         assert_matches(
             jax.tree.map(lambda leaf, index=index: leaf[index], solutions), reference_qp(**instance)
         )
+
+
+def test_a_solution_keeps_its_types_from_call_to_call():
+    """So it can be the carry of a control loop."""
+    problem = fb.QP(**qp_data())
+    cold = jax.eval_shape(fb.solve, problem)
+    chex.assert_trees_all_equal_shapes_and_dtypes(cold, jax.eval_shape(fb.solve, problem, warm_start=cold))
 
 
 def test_shared_matrices_are_factorised_once():

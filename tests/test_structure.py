@@ -19,6 +19,8 @@ LAYERS = [
     {"splittings"},
     {"methods"},
     {"engine"},
+    {"_defaults"},
+    {"_prepare"},
     {"_solve", "_trace"},
     {"interop"},
     {"__init__"},

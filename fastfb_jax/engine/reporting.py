@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fastfb_jax.base.checks import is_traced
 from fastfb_jax.engine.batching import across_batch
 from fastfb_jax.engine.solution import Solution, Status
 from fastfb_jax.problems import faults
@@ -69,10 +70,18 @@ def report(problem: Problem, x0: Any, solution: Solution, fault: Fault, tol: Any
     warnings.warn(message, SolverWarning, stacklevel=3)
 
 
+def warn_of_unreachable(tol: Any, dtype: Any) -> None:
+    """A known `tol` that rounding rules out is reported even under `jit`, and even if luck meets it."""
+    if tol is not None and not is_traced(tol) and float(tol) < np.finfo(dtype).eps:
+        warnings.warn(_beyond_reach(tol, dtype).strip(), SolverWarning, stacklevel=3)
+
+
 def _beyond_reach(tol: Any, dtype: Any) -> str:
     if tol is None or float(tol) >= 50 * np.finfo(dtype).eps:
         return ""
-    return f" The tolerance tol = {float(tol):.0e} is below the reach of {dtype.name}."
+    return (
+        f" The tolerance tol = {float(tol):.0e} is below the reach of {dtype.name}, so progress ends first."
+    )
 
 
 def raise_if_failed(status: jax.Array, fault: jax.Array) -> None:

@@ -24,6 +24,7 @@ Solver = Callable[[jax.Array], jax.Array]
 # Beyond either size nothing is made dense.
 MAX_ORDER = 4000
 MAX_NEW_ENTRIES = 2**24
+_MAX_SPARSE_ORDER = 2000
 _MAX_FUNCTION_ENTRIES = 2**21
 # OpenBLAS wakes its threads for a larger right-hand side. That costs far more than a small solve.
 _SERIAL_ENTRIES = 1023
@@ -108,9 +109,11 @@ class Saddle(Struct):
 
     @property
     def worth_factorising(self) -> bool:
-        """A map given as a function is usually far cheaper than its matrix, so its limit is lower."""
-        functions = instances(operators.MatrixFree, self)
-        return self.fits and sum(m.shape[0] * m.shape[1] for m in functions) <= _MAX_FUNCTION_ENTRIES
+        """Products with a sparse or matrix-free map are cheap, so a dense factor pays only up to a point."""
+        maps = [m for m in (self.P, self.B, self.K) if m is not None]
+        dwarfs_the_data = self.order > _MAX_SPARSE_ORDER and self.order**2 > 4 * sum(m.cost for m in maps)
+        from_functions = sum(m.shape[0] * m.shape[1] for m in instances(operators.MatrixFree, maps))
+        return self.fits and not dwarfs_the_data and from_functions <= _MAX_FUNCTION_ENTRIES
 
     @property
     def factor_cost(self) -> float:

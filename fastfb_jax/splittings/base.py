@@ -129,7 +129,7 @@ class Splitting(Struct):
         return jnp.ones_like(scaling.curvature)
 
     def _setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
-        raise NotImplementedError
+        return Setup(scaling, scaled_norm(structure, scaling), scaled_curvature(structure, scaling))
 
     def _factor(self, structure: Structure, setup: Setup, steps: Steps) -> PyTree:
         """What is costly to rebuild when the ratio changes."""

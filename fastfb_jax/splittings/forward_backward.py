@@ -7,8 +7,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.checks import as_positive
 from fastfb_jax.base.struct import PyTree, Scalar
-from fastfb_jax.problems.form import Form, Point, Structure
-from fastfb_jax.problems.scaling import Scaling
+from fastfb_jax.problems.form import Form, Point
 from fastfb_jax.splittings import base
 from fastfb_jax.splittings.base import Evaluation, Setup, Split, Splitting, Steps, Violation
 
@@ -75,9 +74,6 @@ class ForwardBackward(Splitting):
 
     def _cocoercive(self, form: Form) -> bool:
         return form.cocoercive and not form.b.size
-
-    def _setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
-        return Setup(scaling, base.scaled_norm(structure, scaling), base.scaled_curvature(structure, scaling))
 
     def _bind(
         self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from fastfb_jax.base.checks import as_positive
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.linalg import tree
-from fastfb_jax.problems.form import Form, Point, Structure
-from fastfb_jax.problems.scaling import Scaling
+from fastfb_jax.problems.form import Form, Point
 from fastfb_jax.splittings import base
 from fastfb_jax.splittings.base import Evaluation, Setup, Split, Splitting, Steps, Violation
 from fastfb_jax.splittings.linearised import Linearised
@@ -92,9 +91,6 @@ class PrimalDual(Splitting):
             if form.structure.quadratic and form.has_objective
             else AdaptivePrimalDual(None, None)
         )
-
-    def _setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
-        return Setup(scaling, base.scaled_norm(structure, scaling), base.scaled_curvature(structure, scaling))
 
     def _bind(
         self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point
