@@ -25,7 +25,6 @@ from fastfb_jax.engine.state import Options
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.methods.base import Method
-from fastfb_jax.methods.fast_fb import FastFB
 from fastfb_jax.problems import faults
 from fastfb_jax.problems.faults import Fault
 from fastfb_jax.problems.form import Form
@@ -138,7 +137,7 @@ def _stage(
     problem: Problem, x0: PyTree, request: _Request, options: Options, backward_steps: int | None, throw: bool
 ) -> tuple[Solution, jax.Array]:
     like = None if request.warm_start is None else request.warm_start.x
-    admissible = binding.check_steps(problem, x0, request.method or FastFB(), request.splitting, like)
+    admissible = binding.check_steps(problem, x0, request.method or default_method, request.splitting, like)
     request = request._replace(steps_admissible=admissible)
     # A closure hides its arrays from `jit`, so such a problem is staged before it goes in.
     source = standardise(problem, x0, like) if holds_opaque(problem) else (problem, x0)

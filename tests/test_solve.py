@@ -268,6 +268,13 @@ def test_an_inclusion_over_a_pytree(constant):
     assert solution.objective is None
 
 
+def test_a_monotone_inclusions_step_is_held_to_tsengs_bound():
+    problem = fb.Inclusion(lambda z, step: z, lambda z: jnp.array([z[1], -z[0]]), lipschitz=1.0)
+    jax.eval_shape(lambda: fb.solve(problem, np.ones(2), splitting=fb.ForwardBackward(0.9)))
+    with pytest.raises(ValueError, match="beyond the method's bound"):
+        fb.solve(problem, np.ones(2), splitting=fb.ForwardBackward(1.1))
+
+
 def test_float32_without_x64_and_no_change_to_the_configuration():
     data = qp_data()
     with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):

@@ -1,6 +1,7 @@
 """Pairing a method with a splitting, and checking a user's steps against the method's bound."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -38,10 +39,18 @@ def check_pair(form: Form, method: Method, splitting: Splitting) -> None:
 
 
 def check_steps(
-    problem: Problem, x0: PyTree, method: Method, splitting: Splitting | None, like: PyTree = None
+    problem: Problem,
+    x0: PyTree,
+    method: Method | Callable[[Form, Splitting], Method],
+    splitting: Splitting | None,
+    like: PyTree = None,
 ) -> Any:
-    """Raise if a user's step is beyond its bound. If that is not yet known, return whether it is within."""
-    splitting = splitting or method._own_splitting()
+    """Raise if a user's step is beyond its bound. If that is not yet known, return whether it is within.
+
+    `method` may be a rule that chooses one.
+    """
+    if isinstance(method, Method):
+        splitting = splitting or method._own_splitting()
     if splitting is None or not splitting._fixed:
         return True
     # Data that a jitted function closes over are known, so the error need not wait for the program to run.
@@ -49,6 +58,7 @@ def check_steps(
         form, x = standardise(problem, x0, like)
         if form.structure.quadratic or form.lipschitz is not None:
             form, x = _without_vectors(form), _blank(x)
+    method = method if isinstance(method, Method) else method(form, splitting)
     known = not is_traced((form, x, method, splitting))
     with jax.core.eval_context() if known else contextlib.nullcontext():
         violation = _violation(*lax.stop_gradient((form, x, method, splitting)))
