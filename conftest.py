@@ -25,6 +25,12 @@ def _docstring_names(doctest_namespace):
     doctest_namespace.update(fb=fb, jax=jax, jnp=jnp)
 
 
+@pytest.fixture
+def x64_off():
+    with jax.enable_x64(False):
+        yield
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_executables():
     """Thousands of live executables would exhaust the process's memory maps."""

@@ -1,5 +1,6 @@
 """Fast Forward-Backward splitting for JAX: compiled, batched and differentiable convex solves."""
 
+from fastfb_jax._explain import explain
 from fastfb_jax._prepare import prepare
 from fastfb_jax._solve import solve
 from fastfb_jax._trace import Trace, split, trace
@@ -126,6 +127,7 @@ __all__ = [
     "Trace",
     "Tseng",
     "differences",
+    "explain",
     "optax_fastfb",
     "plot_convergence",
     "prepare",

@@ -10,18 +10,20 @@ import numpy as np
 from jax import lax
 
 from fastfb_jax._defaults import choose_splitting, default_method
-from fastfb_jax._prepare import check_prepared
+from fastfb_jax._prepare import fitting, precision_of, unwrapped
 from fastfb_jax.base import loops, meshes
 from fastfb_jax.base.checks import as_count, as_positive, as_scalar, is_traced
 from fastfb_jax.base.closures import holds_opaque
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.engine import binding, monitor, reporting, run
+from fastfb_jax.engine.accuracy import error_limit, estimated_error
 from fastfb_jax.engine.certificates import normalised
-from fastfb_jax.engine.derivative import Backward, differentiable
-from fastfb_jax.engine.residuals import default_tol
-from fastfb_jax.engine.run import Instance, Prepared, Start
+from fastfb_jax.engine.derivative import Backward, differentiable, system_at
+from fastfb_jax.engine.precision import Extended, check_precision, is_large_and_matrix_free, rounded
+from fastfb_jax.engine.residuals import default_tol, first_positive
+from fastfb_jax.engine.run import Instance, Outcome, Prepared, Start
 from fastfb_jax.engine.solution import Certificate, Solution, Status
-from fastfb_jax.engine.state import Options
+from fastfb_jax.engine.state import DEFAULT_MAX_ITER, Options
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.methods.base import Method
@@ -40,7 +42,7 @@ class _Request(NamedTuple):
     splitting: Splitting | None
     tol: Scalar | None
     warm_start: Solution | None
-    prepared: Prepared | None
+    prepared: Prepared | Extended | None
     smoothing: Scalar | None
     progress: monitor.Monitor | None
     steps_admissible: Any = True
@@ -53,10 +55,10 @@ def solve(
     method: Method | None = None,
     splitting: Splitting | None = None,
     tol: Scalar | None = None,
-    max_iter: int = 100_000,
+    max_iter: int = DEFAULT_MAX_ITER,
     warm_start: Solution | None = None,
     throw: bool = False,
-    prepared: Prepared | None = None,
+    prepared: Prepared | Extended | None = None,
     scale: bool = True,
     restart: bool = True,
     adapt: bool = True,
@@ -64,6 +66,7 @@ def solve(
     smoothing: Scalar | None = None,
     backward_steps: int | None = None,
     progress: bool | monitor.Monitor | Callable[[Any, Any], None] | None = None,
+    precision: str | None = None,
 ) -> Solution:
     """Solve a problem. It works under `jit`, `vmap` and every kind of derivative.
 
@@ -75,7 +78,8 @@ def solve(
         x0: The start. It is needed only where nothing else shows the variable's shape.
         method: The recursion. The default is `FastFB`.
         splitting: The default is `ADMM` where that applies, and else `PrimalDual` or `ForwardBackward`.
-        tol: The bound on `Solution.residual`. The default is 1e-8 in float64 and 1e-5 in float32.
+        tol: The bound on `Solution.residual`. The default is 1e-8 for float64 data, 1e-7 for float32 data
+            that are solved in float64, and 1e-5 in float32 arithmetic.
         max_iter: The most steps to take.
         warm_start: An earlier `Solution` to start from. One that failed, except by `MAX_ITER`, is ignored.
         throw: Raise if the solve or its derivative fails, under `jit` too, at the cost of a host callback.
@@ -90,6 +94,9 @@ def solve(
             One step is the Jacobian-free gradient.
         progress: `True` or a `progress_bar()` shows a bar. A function is called on the host with the step
             count and the residual after each check.
+        precision: The arithmetic inside the solver, `"float32"` or `"float64"`, whatever the data's dtype and
+            `jax_enable_x64` are. By default float32 data are solved in float64, except on a TPU and in large
+            matrix-free problems. Results keep the data's dtype.
 
     Raises:
         ValueError: For a wrong shape or parameter, or known data that hold NaN.
@@ -105,6 +112,7 @@ def solve(
     check_problem(problem)
     binding.check_choices(method, splitting)
     _check_carried(warm_start, prepared, splitting)
+    check_precision(precision)
     if smoothing is not None:
         smoothing = as_scalar(
             "smoothing", smoothing, lambda k: (k >= 0) & (k < np.inf), "non-negative and finite"
@@ -113,14 +121,15 @@ def solve(
             raise ValueError("smoothing and backward_steps are different derivatives; choose one.")
     backward_steps = None if backward_steps is None else as_count("backward_steps", backward_steps)
     max_iter = min(as_count("max_iter", max_iter), 2**30)
-    options = Options(max_iter, bool(scale), bool(restart), bool(adapt), bool(polish))
+    options = Options(max_iter, bool(scale), bool(restart), bool(adapt), bool(polish), precision=precision)
     x0 = as_start(x0)
     watcher = monitor.as_monitor(progress)
     request = _Request(method, splitting, as_positive("tol", tol), warm_start, prepared, smoothing, watcher)
     # A closure is staged on the mesh of the arrays that it holds.
     stage = _stage if holds_opaque(problem) else meshes.automatic(_stage)
     solution, notes = stage(problem, x0, request, options, backward_steps, bool(throw))
-    reporting.warn_of_unreachable(tol, solution.residual.dtype)
+    resolution = np.dtype(precision or solution.residual.dtype)
+    reporting.warn_of_unreachable(tol, resolution)
     if is_traced(notes):
         if throw:
             reporting.raise_if_failed(notes[0], notes[1])
@@ -129,7 +138,7 @@ def solve(
     if triangular and not fault:
         reporting.warn_of_triangular()
     if status != Status.SOLVED:
-        reporting.report(problem, x0, solution, Fault(fault), tol, throw)
+        reporting.report(problem, x0, solution, Fault(fault), tol, resolution, throw)
     return solution
 
 
@@ -150,7 +159,7 @@ def _check_carried(warm_start: Any, prepared: Any, splitting: Splitting | None) 
         raise TypeError(
             f"warm_start must be a Solution, not a {type(warm_start).__name__}. Pass a point as x0."
         )
-    if not isinstance(prepared, Prepared | None):
+    if not isinstance(prepared, Prepared | Extended | None):
         raise TypeError(f"prepared must come from prepare(problem), but is a {type(prepared).__name__}.")
     if prepared is not None and splitting is not None:
         raise ValueError("prepared fixes the splitting; give splitting to prepare instead.")
@@ -169,26 +178,35 @@ def _solve(
     like = None if warm_start is None else warm_start.x
     form, x = (source, x0) if isinstance(source, Form) else standardise(source, x0, like)
     form = loops.varying(form)
-    if prepared is not None:
-        check_prepared(form, prepared)
     splitting = (
-        choose_splitting(form, request.method, request.splitting) if prepared is None else prepared.splitting
+        choose_splitting(form, request.method, request.splitting)
+        if prepared is None
+        else (unwrapped(prepared).splitting)
     )
     method = (request.method or default_method(form, splitting))._tuned(splitting._has_forward(form))
     binding.check_pair(form, method, splitting)
     options = options._replace(schedule_momentum=request.method is None and not splitting._has_forward(form))
+    arithmetic = precision_of(form, splitting, options.precision, options.polish, prepared)
+    prepared = fitting(form, arithmetic, prepared)
     method, splitting, smoothing = tree.cast((method, splitting, request.smoothing), form.dtype)
-    tol = jnp.asarray(default_tol(form.dtype) if request.tol is None else request.tol, form.dtype)
+    tol = None if request.tol is None else jnp.asarray(request.tol, form.dtype)
 
     frozen, x, tol, smoothing, warm_start = lax.stop_gradient((form, x, tol, smoothing, warm_start))
-    admissible = jnp.logical_and(method._admissible(), request.steps_admissible) & (tol > 0)
+    admissible = jnp.logical_and(method._admissible(), request.steps_admissible) & (tol is None or tol > 0)
     for step in jax.tree.leaves(splitting):
         admissible &= step > 0
     fault = faults.worst(faults.vector_fault(frozen, x), faults.fault_if(~admissible, Fault.BAD_PARAMETER))
     instance = Instance(frozen, _start(frozen, x, warm_start), method, tol, fault, request.progress)
-    outcome = run.run(*loops.varying(lax.stop_gradient((instance, splitting, prepared))), options)
+    # Only a float32 solve that can afford a linear solve, or was asked for by name, checks its own error.
+    checked = not (arithmetic.chosen and is_large_and_matrix_free(form, splitting, options.polish))
+    outcome, exact = arithmetic.run(
+        functools.partial(_forward, options, checked),
+        *loops.varying(lax.stop_gradient((instance, splitting, prepared))),
+    )
     monitor.close(request.progress, outcome.iterations, outcome.residual)
-    x, dual, objective = differentiable(form, outcome, Backward(tol, smoothing, backward_steps, throw))
+    x, dual, objective = arithmetic.run(
+        functools.partial(_differentiable, backward_steps, throw), form, exact, tol, smoothing
+    )
 
     variable, image = form.f.layout.unflatten, form.g.layout.unflatten
     certificate = Certificate(variable(normalised(outcome.ray)), image(normalised(outcome.farkas)))
@@ -204,6 +222,46 @@ def _solve(
     )
     triangular = faults.looks_triangular(frozen.structure.P)
     return solution, jnp.stack([outcome.status, outcome.fault, jnp.int32(triangular)])
+
+
+def _tolerance(form: Form, tol: jax.Array | None) -> jax.Array:
+    return jnp.asarray(default_tol(form.dtype, form.structure.data_dtype) if tol is None else tol, form.dtype)
+
+
+def _forward(
+    options: Options,
+    checked: bool,
+    instance: Instance,
+    splitting: Splitting,
+    prepared: Prepared | Extended | None,
+) -> tuple[Outcome, Extended]:
+    """The solve itself, in the arithmetic's dtype. The derivative gets its outcome unrounded."""
+    form, tol = instance.form, _tolerance(instance.form, instance.tol)
+    if isinstance(prepared, Extended):
+        # A module for a TPU falls back to float32, whose metric is another.
+        prepared = prepared.high if form.dtype == jnp.float64 else None
+    # By default, the tolerance is that of the returned point, which is rounded to the data's dtype.
+    rounds = options.precision is None and form.structure.data_dtype != form.dtype
+    goal = jnp.where(tol > 0, jnp.maximum(tol, default_tol(form.dtype)), tol) if rounds else tol
+    outcome = run.run(loops.varying(instance._replace(tol=goal)), splitting, prepared, options)
+    reached = jnp.asarray(True)
+    if rounds:
+        x = outcome.point.x
+        rounding = tree.largest(x - rounded(x)) / first_positive(tree.largest(x))
+        outcome = outcome._replace(residual=jnp.maximum(outcome.residual, rounding))
+        reached = outcome.residual <= tol
+    elif checked and form.dtype == jnp.float32:
+        error = estimated_error(system_at(form, outcome, None).equilibrated(), *outcome.least_sizes)
+        reached = error <= error_limit(tol)
+    short = (outcome.status == Status.SOLVED) & ~reached
+    outcome = outcome._replace(status=jnp.where(short, jnp.int32(Status.MAX_ITER), outcome.status))
+    return outcome, Extended(outcome)
+
+
+def _differentiable(
+    steps: int | None, throw: bool, form: Form, outcome: Extended, tol: Any, smoothing: Any
+) -> tuple[jax.Array, jax.Array, Any]:
+    return differentiable(form, outcome.high, Backward(_tolerance(form, tol), smoothing, steps, throw))
 
 
 def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:

@@ -22,6 +22,7 @@ LAYERS = [
     {"_defaults"},
     {"_prepare"},
     {"_solve", "_trace"},
+    {"_explain"},
     {"interop"},
     {"__init__"},
 ]

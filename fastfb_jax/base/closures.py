@@ -1,51 +1,31 @@
 """Users' callables as pytrees, so that what they close over is compiled once and differentiated."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from fastfb_jax.base import loops, relaxing
+from fastfb_jax.base import loops, restaging
+from fastfb_jax.base.fingerprints import Keyed, fingerprint, holds_traced_value, key_of
 from fastfb_jax.base.struct import PyTree, Struct, instances, static
 
-
-class _Keyed:
-    """Carries a value through a tree's structure, compared by a key."""
-
-    def __init__(self, value: Any, key: Hashable) -> None:
-        self.value, self.key, self._hash = value, key, hash(key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Keyed) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __repr__(self) -> str:
-        return type(self.value).__name__
-
-
-def _key(value: Any) -> Hashable:
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return str(type(value)), value
+# Pickles name this class in this module.
+_Keyed = Keyed
 
 
 class Opaque(Struct):
     """Any Python object as a pytree: the arrays that it exposes are leaves, and the rest is structure."""
 
     arrays: list[Any]
-    rest: _Keyed = static()
+    rest: Keyed = static()
 
     def __init__(self, value: Any) -> None:
         leaves, treedef = jax.tree.flatten(value)
         self.arrays = [leaf if isinstance(leaf, jax.Array | np.ndarray | float) else None for leaf in leaves]
         others = [leaf if array is None else None for leaf, array in zip(leaves, self.arrays, strict=True)]
-        self.rest = _Keyed((treedef, others), (treedef, *map(_key, others)))
+        self.rest = Keyed((treedef, others), (treedef, *map(key_of, others)))
 
     @property
     def value(self) -> Any:
@@ -69,7 +49,7 @@ class Traced(loops.Typed):
     """
 
     constants: list[Any]
-    program: _Keyed = static()
+    program: Keyed = static()
 
     def __init__(self, function: Callable[..., Any], *examples: PyTree) -> None:
         # The lambda defeats JAX's trace cache, which would miss a change in a closed-over value.
@@ -81,16 +61,37 @@ class Traced(loops.Typed):
         self.constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
         jaxpr, literals = _hoist_literals(closed.jaxpr)
         self.constants.extend(literals)
-        mesh = jax.sharding.get_abstract_mesh()
-        self.program = _Keyed((jaxpr, treedef, mesh), (_fingerprint(jaxpr), treedef, mesh))
+        setting = treedef, jax.sharding.get_abstract_mesh(), jax.enable_x64.value
+        with jax.default_matmul_precision("highest"):
+            self.program = Keyed((jaxpr, *setting), (fingerprint(jaxpr), *setting))
+
+    @property
+    def follows_its_arguments(self) -> bool:
+        """Whether all of it can run in another dtype than it was staged in."""
+        return not any(map(restaging.keeps_its_dtype, restaging.equations(self.program.value[0])))
+
+    @property
+    def hides_traced_value(self) -> bool:
+        """Whether a custom derivative rule closes over a traced value, which is then no leaf."""
+        return holds_traced_value(self.program.key)
+
+    def without_rules(self, *args: PyTree) -> PyTree:
+        """The same result, computed in a way that JAX differentiates by its own rules."""
+        jaxpr, treedef, _, x64 = self.program.value
+        change = restaging.Change({}, False, x64, rules=False)
+        return treedef.unflatten(restaging.evaluate(change, jaxpr, *self.constants, *jax.tree.leaves(args)))
 
     def __call__(self, *args: PyTree) -> PyTree:
-        jaxpr, treedef, mesh = self.program.value
+        """Run in the dtype of the arguments, to which the constants must have been converted."""
+        jaxpr, treedef, mesh, x64 = self.program.value
         values = [*self.constants, *jax.tree.leaves(args)]
         current = jax.sharding.get_abstract_mesh()
-        if current.auto_axes and current != mesh:
-            return treedef.unflatten(relaxing.evaluate(jaxpr, *values))
-        values = [loops.varying_as(value, var.aval) for value, var in zip(values, jaxpr.invars, strict=True)]
+        dtypes = restaging.float_types(jaxpr.invars[-1].aval.dtype, jax.typeof(values[-1]).dtype)
+        change = restaging.Change(dtypes, bool(current.auto_axes and current != mesh), x64)
+        if not change.unsharded:
+            values = [loops.varying_as(v, var.aval) for v, var in zip(values, jaxpr.invars, strict=True)]
+        if change.unsharded or change.dtypes:
+            return treedef.unflatten(restaging.evaluate(change, jaxpr, *values))
         return treedef.unflatten(jax.core.eval_jaxpr(jaxpr, [], *values))
 
 
@@ -126,38 +127,3 @@ def _hoist_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
     arguments = [*jaxpr.constvars, *variables, *jaxpr.invars]
     debug_info = jaxpr.debug_info._replace(arg_names=None)
     return core.Jaxpr([], arguments, jaxpr.outvars, equations, jaxpr.effects, debug_info), values
-
-
-def _fingerprint(item: Any) -> Hashable:
-    """A key that is equal for programs that compute the same thing."""
-    if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-        return _program_fingerprint(getattr(item, "jaxpr", None) or item), _fingerprint(
-            getattr(item, "consts", ())
-        )
-    if isinstance(item, tuple | list):
-        return tuple(map(_fingerprint, item))
-    if isinstance(item, np.ndarray):
-        return item.shape, item.dtype, item.tobytes()
-    if hasattr(item, "call_wrapped"):
-        # A custom derivative rule is wrapped anew at each trace; its source line identifies it.
-        return item.debug_info.func_src_info
-    return _key(item)
-
-
-def _program_fingerprint(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return _fingerprint(np.asarray(atom.val)), atom.aval
-        return numbers.setdefault(atom, len(numbers)), atom.aval
-
-    def names(atoms: Any) -> Hashable:
-        return tuple(map(name, atoms))
-
-    inputs = names([*jaxpr.constvars, *jaxpr.invars])
-    body = tuple(
-        (eqn.primitive, names(eqn.invars), names(eqn.outvars), _fingerprint(sorted(eqn.params.items())))
-        for eqn in jaxpr.eqns
-    )
-    return inputs, body, names(jaxpr.outvars)

@@ -18,20 +18,44 @@ class Proof(NamedTuple):
 
 def _tolerances(form: Form) -> tuple[float, float]:
     """A proof must rule out all points up to 1/first times the current size, by a margin above second."""
-    return 1e-7 if form.dtype == jnp.float64 else 1e-4, 100 * float(jnp.finfo(form.dtype).eps)
+    return 1e-7 if form.dtype == jnp.float64 else 3e-6, 100 * float(jnp.finfo(form.dtype).eps)
 
 
-def prove_infeasible(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.Array) -> Proof:
-    """Farkas' lemma: every feasible x would have ⟨leak, x⟩ ≤ −margin, so none is of reasonable size."""
-    accuracy, rounding = _tolerances(form)
+class _Combination(NamedTuple):
+    """Rows added up with weights: every feasible x would have ⟨rest, x⟩ ≤ −margin."""
+
+    weights: jax.Array
+    margin: jax.Array
+    leak: jax.Array  # the 1-norm of the rest, with each column of the scaled K at unit length or more
+    mass: jax.Array  # that of the weights
+
+
+def _combine(form: Form, gauge: Gauge, drift: jax.Array) -> _Combination:
     weights, row_support = form.g.domain_support(drift)
     pull = form.K.adjoint(weights)
     absorbed, column_support = form.f.domain_support(-pull)
     shift, mass = tally(sums=[form.b * weights, jnp.abs(weights) / jnp.sqrt(gauge.scaling.rows)])
-    margin = -(row_support + column_support + shift)
-    leak = tree.total(jnp.sqrt(gauge.scaling.columns) * jnp.abs(pull + absorbed))
+    # A variable with tiny coefficients can meet the rows by being huge, whatever its curvature says.
+    lengths = gauge.squares.K.adjoint(gauge.scaling.rows)
+    reach = jnp.maximum(gauge.scaling.columns, jnp.where(lengths > 0, 1 / lengths, 0))
+    leak = tree.total(jnp.sqrt(reach) * jnp.abs(pull + absorbed))
+    return _Combination(weights, -(row_support + column_support + shift), leak, mass)
+
+
+def prove_infeasible(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.Array) -> Proof:
+    """Farkas' lemma: no feasible x is of reasonable size. A conflict within rounding proves nothing."""
+    accuracy, rounding = _tolerances(form)
+    weights, margin, leak, mass = _combine(form, gauge, drift)
     size = jnp.maximum(residuals.primal_size, gauge.primal_floor)
-    return Proof(margin > size * (leak / accuracy + rounding * mass), weights)
+    return Proof(
+        (margin > size * (leak / accuracy + rounding * mass)) & (residuals.primal > gauge.tol), weights
+    )
+
+
+def independence(form: Form, gauge: Gauge, drift: jax.Array) -> jax.Array:
+    """About the angle between the rows whose multipliers drift. It is tiny if they repeat each other."""
+    combination = _combine(form, gauge, drift)
+    return jnp.where(combination.mass > 0, combination.leak / combination.mass, jnp.inf)
 
 
 def prove_ray(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.Array) -> Proof:

@@ -13,6 +13,7 @@ from fastfb_jax.base import loops
 from fastfb_jax.base.struct import PyTree, Struct, leaves_and_structure, static
 from fastfb_jax.engine import reporting
 from fastfb_jax.engine.optimality import Optimality, solve_linearised
+from fastfb_jax.engine.precision import rounded
 from fastfb_jax.engine.run import Outcome
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.linalg import tree
@@ -20,6 +21,8 @@ from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.scaling import Scaling
 from fastfb_jax.splittings.base import Steps, lipschitz_bounds
 from fastfb_jax.splittings.primal_dual import AdaptivePrimalDual
+
+_LOOSEST_TOL = 1e-10
 
 Pair = tuple[jax.Array, jax.Array]
 
@@ -43,10 +46,10 @@ def _usable(outcome: Outcome) -> jax.Array:
     return (outcome.status == Status.SOLVED) | (outcome.status == Status.MAX_ITER)
 
 
-def _system(form: Form, outcome: Outcome, smoothing: jax.Array | None) -> Optimality:
+def system_at(form: Form, outcome: Outcome, smoothing: jax.Array | None) -> Optimality:
     """The optimality condition, kept finite for a failed instance so that no NaN reaches shared data."""
     usable = _usable(outcome)
-    point, defects = jax.tree.map(lambda v: jnp.where(usable, v, 0), (outcome.point, outcome.defects))
+    point = jax.tree.map(lambda v: jnp.where(usable, v, 0), outcome.point)
     tau, sigma = tree.select(usable, (outcome.tau, outcome.sigma), (1.0, 1.0))
 
     def finite(leaf: Any) -> Any:
@@ -56,13 +59,13 @@ def _system(form: Form, outcome: Outcome, smoothing: jax.Array | None) -> Optima
     if loops.manual_axes():
         # `_push` cannot mask what devices share, so the rest of the data must not spoil it either.
         form = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf) if tree.is_floating(leaf) else leaf, form)
-    return Optimality(form, point, defects, tau, sigma, usable, smoothing)
+    return Optimality(form, point, tau, sigma, usable, smoothing)
 
 
 def _push(function: Callable[[Form], jax.Array], form: Form, tangents: Form, usable: jax.Array) -> jax.Array:
     """The derivative of `function` in the perturbed leaves of the form; zero for a failed instance."""
     leaves, treedef = leaves_and_structure(form)
-    # Masking a shared matrix's tangent would copy it for every instance. `_system` protects those.
+    # Masking a shared matrix's tangent would copy it for every instance. `system_at` protects those.
     matrices = len(jax.tree.leaves(form.structure))
 
     def shared_by_devices(tangent: jax.Array) -> bool:
@@ -110,7 +113,8 @@ def _solution(form: Form, outcome: Outcome, backward: Backward) -> Pair:
 def _solution_jvp(primals: PyTree, tangents: PyTree) -> tuple[Pair, Pair]:
     form, outcome, backward = primals
     solution = _again(_solution, form, outcome, backward)
-    system = _system(form, outcome, backward.smoothing)
+    system = system_at(form, outcome, backward.smoothing)
+    system = system.equilibrated() if backward.steps is None else system
     z = jnp.where(system.usable, system.pack(*solution), 0)
     rule = _implicit if backward.steps is None else _truncated
     return solution, system.unpack(jnp.where(system.usable, rule(system, z, tangents[0], backward), 0))
@@ -118,7 +122,8 @@ def _solution_jvp(primals: PyTree, tangents: PyTree) -> tuple[Pair, Pair]:
 
 def _implicit(system: Optimality, z: jax.Array, tangents: Form, backward: Backward) -> jax.Array:
     frozen = lax.stop_gradient(system)
-    tol = jnp.maximum(backward.tol / 100, 10 * jnp.finfo(z.dtype).eps)
+    # A loose tolerance saves steps without a factor, but would pass off small curvature as none.
+    tol = jnp.maximum(jnp.minimum(backward.tol / 100, _LOOSEST_TOL), 10 * jnp.finfo(z.dtype).eps)
 
     def solve(transposed: bool, _: Any, rhs: jax.Array) -> jax.Array:
         answer = solve_linearised(frozen, jnp.where(frozen.usable, rhs, 0), tol, transposed)
@@ -160,14 +165,20 @@ def _truncated(system: Optimality, z: jax.Array, tangents: Form, backward: Backw
 
 @jax.custom_jvp
 def _objective(form: Form, outcome: Outcome, solution: Pair) -> jax.Array:
-    return form.reported(form.objective(outcome.point.x, outcome.point.u))
+    """The value at the x that is returned. Kx − b is moved into g's domain, so that an indicator counts as 0."""
+    point = outcome.point
+    x = rounded(point.x) if form.structure.data_dtype == jnp.float32 else point.x
+    penalty = form.g.penalty(form.nearest_feasible(form.constraint(x)))
+    # A user's prox may not take a vanishing step.
+    penalty = jnp.where(jnp.isfinite(penalty), penalty, form.g.penalty(point.u))
+    return form.reported(form.f.penalty(point.x) + form.smooth_value(x) + penalty)
 
 
 @functools.partial(_objective.defjvp, symbolic_zeros=True)
 def _objective_jvp(primals: PyTree, tangents: PyTree) -> Pair:
     """The envelope theorem: the Lagrangian is stationary in (x, λ), so only the data's tangents count."""
     form, outcome, solution = primals
-    system = _system(form, outcome, None)
+    system = system_at(form, outcome, None)
     z = jnp.where(system.usable, system.pack(*solution), 0)
     (x, dual), (on_x, on_dual) = system.unpack(z), system.unpack(system.descend(z))
 

@@ -9,7 +9,7 @@ from jax.scipy.sparse.linalg import cg
 
 from fastfb_jax.base.checks import as_real_tree, as_scalar, is_traced
 from fastfb_jax.base.struct import PyTree, Scalar
-from fastfb_jax.engine.records import Snapshot, nearest_feasible
+from fastfb_jax.engine.records import Snapshot
 from fastfb_jax.engine.solution import Solution
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.tree import Layout
@@ -86,7 +86,7 @@ class Observer(NamedTuple):
     def of(cls, split: Split, reference: Reference) -> "Observer":
         form, (x, dual, parameters) = split.form, reference
         subgradient = -form.gradient(x) - form.K.adjoint(dual)
-        star = Point(x, subgradient, nearest_feasible(form, form.constraint(x)), dual)
+        star = Point(x, subgradient, form.nearest_feasible(form.constraint(x)), dual)
         if parameters is None:
             return cls(star, None)
         alpha, eta, epsilon = parameters

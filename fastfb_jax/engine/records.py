@@ -1,12 +1,10 @@
 """What `trace` records after a step."""
 
 import jax
-import jax.numpy as jnp
 
 from fastfb_jax.base.struct import PyTree, Struct
 from fastfb_jax.linalg import tree
 from fastfb_jax.methods.base import State
-from fastfb_jax.problems.form import Form
 from fastfb_jax.splittings.base import Split
 
 
@@ -52,11 +50,6 @@ def _certificate(snapshot: Snapshot) -> jax.Array:
     return split._certify(last).mu + split._images(last.z)[1]
 
 
-def nearest_feasible(form: Form, u: jax.Array) -> jax.Array:
-    """The projection onto g's domain, which is the prox with a vanishing step."""
-    return form.g.prox(u, jnp.finfo(form.dtype).eps ** 2)
-
-
 def standard_records(snapshot: Snapshot) -> dict[str, jax.Array]:
     split, z, last = snapshot.split, snapshot.state.z, snapshot.state.last
     form = split.form
@@ -71,7 +64,7 @@ def standard_records(snapshot: Snapshot) -> dict[str, jax.Array]:
         "fixed_point_residual": split._distance(z, split.backward(z, split.forward(z))),
     }
     constraint = split._images(z)[0] - form.b
-    nearest = nearest_feasible(form, constraint)
+    nearest = form.nearest_feasible(constraint)
     records["feasibility"] = tree.norm(constraint - nearest)
     if form.has_objective:
         records["objective"] = form.reported(form.objective(x, nearest))

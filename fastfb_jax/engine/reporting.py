@@ -24,7 +24,7 @@ class SolverError(RuntimeError):
 
 
 _BY_STATUS = {
-    Status.MAX_ITER: "Raise max_iter or tol, pass this solution as warm_start to go on, or use float64.",
+    Status.MAX_ITER: 'Raise max_iter or tol, go on from it as warm_start, or pass precision="float64".',
     Status.INFEASIBLE: "No point meets the constraints; certificate.dual weights the rows that conflict.",
     Status.UNBOUNDED: "The objective improves without end along certificate.x; a bound may be missing.",
     Status.DIVERGED: (
@@ -48,11 +48,17 @@ def warn_of_triangular() -> None:
     warnings.warn(message, SolverWarning, stacklevel=3)
 
 
+def remedy(status: Status, fault: Fault) -> str:
+    return _BY_FAULT[fault] if fault else _BY_STATUS[status]
+
+
 def _message(status: Status, fault: Fault) -> str:
-    return f"solve ended with {status.name}. {_BY_FAULT[fault] if fault else _BY_STATUS[status]}"
+    return f"solve ended with {status.name}. {remedy(status, fault)}"
 
 
-def report(problem: Problem, x0: Any, solution: Solution, fault: Fault, tol: Any, throw: bool) -> None:
+def report(
+    problem: Problem, x0: Any, solution: Solution, fault: Fault, tol: Any, dtype: Any, throw: bool
+) -> None:
     """Raise or warn about a failed solve whose status is known."""
     status = Status(int(solution.status))
     if fault == Fault.NOT_FINITE:
@@ -64,7 +70,8 @@ def report(problem: Problem, x0: Any, solution: Solution, fault: Fault, tol: Any
         message += faults.name_crossed_bounds(problem)
     if status == Status.MAX_ITER:
         message += f" The residual is {float(solution.residual):.1e} after {int(solution.iterations)} steps."
-        message += _beyond_reach(tol, solution.residual.dtype)
+        message += _beyond_reach(tol, dtype)
+    message += " For more, print fb.explain(problem, solution)."
     if throw:
         raise SolverError(message)
     warnings.warn(message, SolverWarning, stacklevel=3)
@@ -98,6 +105,8 @@ def raise_if_failed(status: jax.Array, fault: jax.Array) -> None:
 def raise_if_backward_failed(failed: jax.Array) -> None:
     def check(failed: np.ndarray) -> None:
         if failed:
-            raise SolverError("The derivative's linear solve did not converge. Try smoothing, or float64.")
+            raise SolverError(
+                'The derivative\'s linear solve did not converge. Try smoothing, or precision="float64".'
+            )
 
     jax.debug.callback(check, across_batch(jnp.any, failed))

@@ -1,34 +1,64 @@
-"""How far a point is from optimal."""
+"""The stopping rule.
+
+A point has exact subgradients μ ∈ ∂f(x) and λ ∈ ∂g(u), so it is optimal when its two residuals vanish:
+
+    r = Kx − b − u,    s = ∇h(x) + μ + Kᵀλ.
+
+Each entry is judged against its own terms, in the user's units, as in the componentwise backward error of
+Oettli and Prager (1964):
+
+    primal = maxᵢ |rᵢ| / (max(|uᵢ + bᵢ|, |bᵢ|) + θ·Rᵢ + φᵢ),    Rᵢ² = Σⱼ (Kᵢⱼxⱼ)²
+    dual   = maxⱼ |sⱼ| / (max(|∇ⱼh|, |μⱼ|)     + θ·Cⱼ + ψⱼ),    Cⱼ² = Σᵢ (Kᵢⱼλᵢ)² + the squared terms of ∇ⱼh
+    gap    = (|λᵀr| + |xᵀs|) / (1 + |objective| + rounding)
+
+R and C are the terms that cancel. They count for θ = 1/100, or for ten roundings if that is more.
+
+All terms of an entry can vanish at the solution, so it has a floor φ or ψ as well. That is the harmonic mean
+of the nonzero equilibrated data, which no large entry can raise, and it is at most 1 in the user's units
+unless that is below rounding.
+
+Rows that repeat each other up to rounding cannot all be met. Once a solve has shown that, θ rises for the rows
+until it covers two roundings of float32.
+"""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fastfb_jax.base.struct import Struct
-from fastfb_jax.linalg import tree
+from fastfb_jax.linalg import operators, tree
+from fastfb_jax.linalg.operators import Operator
 from fastfb_jax.linalg.reductions import tally
-from fastfb_jax.problems.form import Form, Point
-from fastfb_jax.problems.scaling import Scaling
+from fastfb_jax.problems.form import Form, Point, Structure
+from fastfb_jax.problems.scaling import Scaling, hessian_diagonal
 
 # Data this much smaller than the problem's natural size are taken for rounding noise.
 _NEGLIGIBLE = 1e-6
-# One row with a huge bound must not excuse the violation of all the others.
-_ROW_COVER = 0.01
+_CANCELLING_SHARE = 0.01
+_ROUNDINGS = 10
+# Redundant rows that were rounded to float32, or printed to eight digits, conflict by this share of their terms.
+_CONFLICT = 2 * float(np.finfo(np.float32).eps)
+# Beside the largest term of the problem, nothing smaller than this is asked for in any arithmetic.
+_FINEST = _ROUNDINGS * float(np.finfo(np.float64).eps)
 
 
-def default_tol(dtype: Any) -> float:
-    return 1e-8 if dtype == jnp.float64 else 1e-5
+def default_tol(dtype: Any, data_dtype: Any = None) -> float:
+    """For an arithmetic, and for data that may be coarser."""
+    if dtype != jnp.float64:
+        return 1e-5
+    return 1e-7 if data_dtype == jnp.float32 else 1e-8
 
 
 class Residuals(NamedTuple):
-    """The figures of one point, packed so that the loop moves one array and not six."""
+    """The figures of one point, packed so that the loop moves one array and not seven."""
 
     figures: jax.Array
 
     @classmethod
     def unknown(cls, dtype: Any) -> "Residuals":
-        return cls(jnp.array([jnp.inf] * 4 + [1, 1], dtype))
+        return cls(jnp.array([jnp.inf] * 4 + [1, 1, jnp.inf], dtype))
 
     @property
     def total(self) -> jax.Array:
@@ -37,7 +67,7 @@ class Residuals(NamedTuple):
 
     @property
     def primal(self) -> jax.Array:
-        """The part of the total that measures feasibility."""
+        """The part of `lenient` that measures feasibility."""
         return self.figures[1]
 
     def squared_tangent(self, ratio: jax.Array) -> jax.Array:
@@ -53,6 +83,11 @@ class Residuals(NamedTuple):
     def dual_size(self) -> jax.Array:
         return self.figures[5]
 
+    @property
+    def lenient(self) -> jax.Array:
+        """The total where rows conflict by rounding. Their multipliers drift, so it leaves out the gap."""
+        return self.figures[6]
+
 
 def first_positive(*candidates: Any) -> jax.Array:
     """The first candidate that is positive and finite, or else 1."""
@@ -62,109 +97,170 @@ def first_positive(*candidates: Any) -> jax.Array:
     return result
 
 
-class _Side(NamedTuple):
-    """Sums and maxima of the primal or the dual residual."""
+class Side(NamedTuple):
+    """The primal or the dual residual, entry by entry."""
 
-    square: jax.Array
-    product: jax.Array  # with the variable that it pairs with
-    defect: jax.Array
-    scaled_defect: jax.Array
-    entrywise: jax.Array
-    terms: jax.Array
-    scaled_terms: jax.Array
-    extra: jax.Array
+    residual: jax.Array
+    net: jax.Array  # the larger of the two sides that should balance
+    cancelling: jax.Array  # R or C
+
+
+class Squares(NamedTuple):
+    """The matrices with their entries squared, from which the sizes of terms are read."""
+
+    K: Operator
+    P: Operator | None
+    B: Operator
 
     @classmethod
-    def of(
-        cls, defect: jax.Array, terms: jax.Array, scale: jax.Array, pair: jax.Array, extra: jax.Array
-    ) -> "_Side":
-        sums = [(scale * defect) ** 2, pair * defect]
-        return cls(
-            *tally(
-                sums=sums, peaks=[defect, scale * defect, defect / (1 + terms), terms, scale * terms, extra]
-            )
-        )
+    def of(cls, structure: Structure) -> "Squares":
+        K, P, B = structure.K, structure.P, structure.B
+        return cls(K.squared(sampled=True), P and P.squared(sampled=True), B.squared(sampled=True))
 
-    def relative(self, size: jax.Array, floor: jax.Array, slack: float, cover: float) -> jax.Array:
-        """An entry is judged by its own terms, by the share `cover` of the largest, or as rounding."""
-        in_users_units = jnp.minimum(self.entrywise, self.defect / (cover * (1 + self.terms)))
-        in_users_units = jnp.fmin(in_users_units, self.scaled_defect / (slack * size))
-        return jnp.maximum(in_users_units, self.scaled_defect / (size + floor))
+
+def _cancelling_terms(form: Form, squares: Squares, point: Point) -> tuple[jax.Array, jax.Array]:
+    """R and C."""
+    x = point.x
+    on_columns = squares.K.adjoint(point.dual**2) + form.q**2
+    if squares.P is not None:
+        on_columns += squares.P.apply(x**2)
+    if form.c.size:
+        on_columns += squares.B.adjoint(form.misfit(x) ** 2 + form.c**2)
+    if not form.structure.quadratic:
+        # A secant, because the forward map need not have a derivative.
+        nudge = jnp.finfo(x.dtype).eps ** 0.5
+        moved = x * (1 + nudge * operators.probe(len(x), x.dtype))
+        on_columns += ((form.gradient(moved) - form.gradient(x)) / nudge) ** 2
+    # An overflow must not excuse anything.
+    on_rows, on_columns = (
+        jnp.where(v < jnp.inf, jnp.sqrt(v), 0) for v in (squares.K.apply(x**2), on_columns)
+    )
+    return on_rows, on_columns
+
+
+def sides(form: Form, squares: Squares, point: Point) -> tuple[Side, Side]:
+    dual_residual, primal_residual = form.defects(point)
+    row_terms, column_terms = _cancelling_terms(form, squares, point)
+    on_rows = jnp.maximum(jnp.abs(point.u + form.b), jnp.abs(form.b))
+    on_columns = jnp.maximum(jnp.abs(form.gradient(point.x)), jnp.abs(point.mu))
+    return Side(primal_residual, on_rows, row_terms), Side(dual_residual, on_columns, column_terms)
+
+
+class Judged(NamedTuple):
+    """The three figures of the stopping rule, before their maximum is taken."""
+
+    rows: jax.Array
+    columns: jax.Array
+    gap: jax.Array
+    residuals: Residuals
+
+
+def _harmonic_terms(data: jax.Array) -> list[jax.Array]:
+    """What sums to the numerator and the denominator of the harmonic mean of the nonzero magnitudes."""
+    counts = (jnp.abs(data) > 0) & (jnp.abs(data) < jnp.inf)
+    return [counts.astype(data.dtype), jnp.where(counts, 1 / jnp.abs(data), 0)]
 
 
 class Gauge(Struct):
-    """A problem's natural sizes, against which residuals are judged.
-
-    An entry of a residual must be small in the user's units, next to 1 plus the terms that it balances.
-    It must also be small in equilibrated units, where no constant 1 enters, so that tiny data are not
-    solved by any small point.
-    """
+    """A problem's natural sizes in equilibrated units, against which residuals are judged."""
 
     scaling: Scaling
-    pull: jax.Array  # the scaled size of ∇h(0)
-    primal_floor: jax.Array
+    squares: Squares
+    pull: jax.Array  # the size of ∇h(0)
+    primal_floor: jax.Array  # the largest datum, below which the size of x is not taken
     dual_floor: jax.Array
+    typical: jax.Array  # the harmonic means behind φ and ψ
     ratios: jax.Array  # guesses of dual size over primal size: from the curvature, and from the vectors
+    tol: jax.Array  # at which the allowances for rounding apply in full
 
     @property
     def ratio(self) -> jax.Array:
         return self.ratios[0]
 
     @classmethod
-    def of(cls, form: Form, scaling: Scaling) -> "Gauge":
+    def of(cls, form: Form, scaling: Scaling, tol: jax.Array) -> "Gauge":
         column, row = jnp.sqrt(scaling.columns), jnp.sqrt(scaling.rows)
         zero = jnp.zeros_like(column)
-        slope = column * form.gradient(zero)
+        slope, bending = column * form.gradient(zero), scaling.columns * hessian_diagonal(form.structure)
+        # How far from the origin the domains of f and g lie.
         inside = form.f.prox(zero, scaling.columns) / column
         outside = row * (form.g.prox(-form.b, 1 / scaling.rows) + form.b)
-        slope_square, inner_square, pull, inner_push = tally(
-            sums=[slope**2, inside**2], peaks=[slope, inside]
+        slope_square, inner_square, inner_count, inner_sum, pull, inner_push = tally(
+            sums=[slope**2, inside**2, *_harmonic_terms(jnp.where(inside == 0, slope / bending, inside))],
+            peaks=[slope, inside],
         )
-        outer_square, outer_push = tally(sums=[outside**2], peaks=[outside])
+        outer_square, outer_count, outer_sum, outer_push = tally(
+            sums=[outside**2, *_harmonic_terms(outside)], peaks=[outside]
+        )
         push = jnp.maximum(inner_push, outer_push)
         natural = jnp.minimum(first_positive(pull / scaling.curvature), 1)
         primal_floor = jnp.where(push > 0, jnp.maximum(push, _NEGLIGIBLE * natural), natural)
-        dual_floor = first_positive(pull, scaling.curvature * primal_floor)
+        typical_x = first_positive((inner_count + outer_count) / (inner_sum + outer_sum))
+        dual_count, dual_sum = tally(sums=_harmonic_terms(jnp.abs(slope) + bending * typical_x))
+        # Where h gives no data, the weights of f and g do.
+        penalties = form.f.penalty(typical_x * column) + form.g.penalty(typical_x / row)
+        typical_dual = first_positive(dual_count / dual_sum, penalties / (typical_x * sum(form.K.shape)))
         guess = jnp.sqrt(first_positive(slope_square) / first_positive(inner_square + outer_square))
         return cls(
-            scaling,
-            pull,
-            primal_floor,
-            dual_floor,
-            jnp.stack([first_positive(scaling.curvature, guess), guess]),
+            scaling=scaling,
+            squares=Squares.of(form.structure),
+            pull=pull,
+            primal_floor=primal_floor,
+            dual_floor=first_positive(pull, scaling.curvature * primal_floor),
+            typical=jnp.stack([typical_x, typical_dual]),
+            ratios=jnp.stack([first_positive(scaling.curvature, guess), guess]),
+            tol=jnp.maximum(tol, default_tol(form.dtype, form.structure.data_dtype)),
         )
 
     def measure(self, form: Form, point: Point) -> Residuals:
-        column, row = jnp.sqrt(self.scaling.columns), jnp.sqrt(self.scaling.rows)
-        dual_defect, primal_defect = form.defects(point)
-        dual_terms = jnp.maximum(jnp.abs(form.gradient(point.x)), jnp.abs(point.mu))
-        primal_terms = jnp.maximum(jnp.abs(point.u + form.b), jnp.abs(form.b))
-        dual = _Side.of(dual_defect, dual_terms, column, point.x, point.x / column)
-        primal = _Side.of(primal_defect, primal_terms, row, point.dual, row * primal_terms)
-        primal_size = jnp.maximum(primal.scaled_terms, dual.extra)
-        dual_size = jnp.maximum(dual.scaled_terms, self._cancelled(form, point.x))
-        # At the default tolerance, this forgives ten roundings of the largest term.
-        slack = 10 * jnp.finfo(form.dtype).eps / default_tol(form.dtype)
-        infeasibility = primal.relative(primal_size, self.primal_floor, slack, _ROW_COVER)
-        total = jnp.maximum(infeasibility, dual.relative(dual_size, self.dual_floor, slack, 1))
+        return self.judge(form, point).residuals
+
+    def judge(self, form: Form, point: Point, eps: float | None = None) -> Judged:
+        """`eps` is the point's rounding, if that is coarser than the arithmetic's."""
+        primal, dual = sides(form, self.squares, point)
+        row, column = jnp.sqrt(self.scaling.rows), jnp.sqrt(self.scaling.columns)
+        rounding = _ROUNDINGS * (eps or jnp.finfo(form.dtype).eps) / self.tol
+        share = jnp.maximum(_CANCELLING_SHARE, rounding)
+        primal_square, on_rows, row_size, largest_row = tally(
+            sums=[(row * primal.residual) ** 2, point.dual * primal.residual],
+            peaks=[row * primal.net, primal.net + primal.cancelling],
+        )
+        # Where nothing holds x, the terms of ∇h cancel, and only they show how large multipliers would be.
+        slope = self.pull if form.structure.quadratic else column * dual.cancelling
+        dual_square, on_columns, x_size, dual_size, largest_column = tally(
+            sums=[(column * dual.residual) ** 2, point.x * dual.residual],
+            peaks=[point.x / column, jnp.maximum(column * dual.net, slope), dual.net + dual.cancelling],
+        )
+        primal_size = jnp.maximum(row_size, x_size)
+
+        def floor(typical: jax.Array, largest: jax.Array) -> jax.Array:
+            return jnp.minimum(typical, jnp.maximum(1, rounding * largest)) + _FINEST / self.tol * largest
+
+        def relative(side: Side, share: jax.Array, floor: jax.Array) -> jax.Array:
+            return jnp.abs(side.residual) / (side.net + share * side.cancelling + floor)
+
+        # The largest term is taken in both units, so that neither the user's scales nor ours can inflate it.
+        row_floor = floor(self.typical[0] / row, jnp.minimum(primal_size / row, largest_row))
+        column_floor = floor(self.typical[1] / column, jnp.minimum(dual_size / column, largest_column))
+        rows, columns = relative(primal, share, row_floor), relative(dual, share, column_floor)
+        gap = jnp.zeros_like(dual_size)
         if form.has_objective:
             # For a quadratic h the duality gap is the difference of these two products.
-            gap = jnp.abs(dual.product) + jnp.abs(primal.product)
             value = jnp.abs(form.objective(point.x, point.u))
-            total = jnp.maximum(total, gap / (1 + value + slack * primal_size * dual_size))
-        # A maximum may drop a NaN on some backends; a sum never does.
-        total = jnp.where(jnp.isfinite(primal.square + dual.square + total), total, jnp.inf)
-        return Residuals(
-            jnp.stack([total, infeasibility, primal.square, dual.square, primal_size, dual_size])
+            gap = (jnp.abs(on_rows) + jnp.abs(on_columns)) / (1 + value + rounding * primal_size * dual_size)
+        stationarity = tree.largest(columns)
+        strict, infeasibility = tally(
+            peaks=[rows, relative(primal, jnp.maximum(share, _CONFLICT / self.tol), row_floor)]
         )
-
-    def _cancelled(self, form: Form, x: jax.Array) -> jax.Array:
-        """The scaled size of the terms that cancel inside ∇h(x)."""
-        if form.structure.quadratic:
-            return self.pull
-        nudge = jnp.finfo(x.dtype).eps ** 0.5
-        change = form.gradient((1 + nudge) * x) - form.gradient(x)
-        return jnp.nan_to_num(tree.largest(jnp.sqrt(self.scaling.columns) * change) / nudge, posinf=0)
+        total, lenient = (
+            jnp.maximum(jnp.maximum(strict, gap), stationarity),
+            jnp.maximum(infeasibility, stationarity),
+        )
+        # A maximum may drop a NaN on some backends; a sum never does.
+        finite = jnp.isfinite(primal_square + dual_square + total)
+        total, lenient = jnp.where(finite, total, jnp.inf), jnp.where(finite, lenient, jnp.inf)
+        figures = [total, infeasibility, primal_square, dual_square, primal_size, dual_size, lenient]
+        return Judged(rows, columns, gap, Residuals(jnp.stack(figures)))
 
     def balance(self, residuals: Residuals) -> jax.Array:
         """Dual size over primal size at a point, and at least the curvature."""

@@ -1,7 +1,7 @@
 """One solve without derivatives: prepare the matrices, start, iterate, and read off the outcome."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from fastfb_jax.base.struct import Struct, static
 from fastfb_jax.engine import batching
 from fastfb_jax.engine.loop import iterate
 from fastfb_jax.engine.monitor import Monitor
+from fastfb_jax.engine.precision import converted
 from fastfb_jax.engine.residuals import Gauge, first_positive
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import RUNNING, Job, Options
@@ -49,7 +50,7 @@ class Instance(NamedTuple):
     form: Form
     start: Start
     method: Method
-    tol: jax.Array
+    tol: Any  # `None` until the arithmetic is known
     fault: jax.Array
     progress: Monitor | None
 
@@ -63,10 +64,10 @@ class Outcome(NamedTuple):
     ray: jax.Array
     farkas: jax.Array
     ratio: jax.Array
-    # For the derivative: natural steps at the point, and its dual and primal residuals.
+    # For the derivative: natural steps at the point.
     tau: jax.Array
     sigma: jax.Array
-    defects: tuple[jax.Array, jax.Array]
+    least_sizes: tuple[jax.Array, jax.Array]  # against which the errors of tiny entries of x and λ are judged
 
 
 def prepare(structure: Structure, splitting: Splitting, scale: bool, reused: bool) -> Prepared:
@@ -90,10 +91,23 @@ def run(instance: Instance, splitting: Splitting, prepared: Prepared | None, opt
     structure = structure.replace(free=free, pinned=pinned, loose=loose)
     solve = functools.partial(_solve_one, options)
     if prepared is not None:
-        return batching.instancewise(solve, block)(prepared, (structure, splitting), instance)
-    return batching.with_shared_work(
-        lambda shared, reused: prepare(shared[0], shared[1], options.scale, reused), solve, block
-    )((structure, splitting), instance)
+        return batching.instancewise(solve, block)(prepared, structure, instance)
+    # A batch of widened matrices travels in the data's dtype, so that a CPU widens one instance at a time.
+    dtype, packed = structure.dtype, min(structure.dtype, structure.data_dtype)
+    structure = _with_matrices_in(structure, dtype, packed)
+
+    def shared_work(shared: tuple[Structure, Splitting], reused: bool) -> tuple[Prepared, Structure]:
+        structure = _with_matrices_in(shared[0], packed, dtype)
+        return prepare(structure, shared[1], options.scale, reused), structure
+
+    return batching.with_shared_work(shared_work, lambda work, _, own: solve(work[0], work[1], own), block)(
+        (structure, splitting), instance
+    )
+
+
+def _with_matrices_in(structure: Structure, old: Any, new: Any) -> Structure:
+    K, P, B = converted((structure.K, structure.P, structure.B), old, new)
+    return structure.replace(K=K, P=P, B=B)
 
 
 def _is_large(structure: Structure) -> bool:
@@ -101,22 +115,20 @@ def _is_large(structure: Structure) -> bool:
     return sum(m.stored for m in maps if m is not None) >= _LARGE_MATRICES
 
 
-def _solve_one(
-    options: Options, prepared: Prepared, shared: tuple[Structure, Splitting], instance: Instance
-) -> Outcome:
+def _solve_one(options: Options, prepared: Prepared, structure: Structure, instance: Instance) -> Outcome:
     free, pinned, loose = prepared.pattern
-    structure = shared[0].compact().replace(free=free, pinned=pinned, loose=loose)
+    structure = structure.compact().replace(free=free, pinned=pinned, loose=loose)
     in_blocks = prepared.reused and _is_large(structure)
     if in_blocks:
         structure, prepared = operators.for_blocks((structure, prepared))
     form, start = instance.form.replace(structure=structure), instance.start
     fault = faults.worst(prepared.fault, instance.fault)
-    gauge = Gauge.of(form, prepared.scaling)
+    gauge = Gauge.of(form, prepared.scaling, instance.tol)
     lipschitz = lipschitz_bounds(form, prepared.setup, start.x).upper
     if not structure.quadratic:
         gauge = gauge.replace(ratios=gauge.ratios.at[0].set(first_positive(lipschitz, gauge.ratio)))
     elif not options.scale:
-        gauge = gauge.replace(ratios=Gauge.of(form, prepared.setup.scaling).ratios)
+        gauge = gauge.replace(ratios=Gauge.of(form, prepared.setup.scaling, instance.tol).ratios)
     ratio = jnp.where(start.warm, first_positive(start.ratio, gauge.ratio), gauge.ratio)
 
     mu = jnp.where(start.warm, -form.gradient(start.x) - form.K.adjoint(start.dual), 0)
@@ -138,17 +150,25 @@ def _solve_one(
     end = iterate(job, point, Steps(ratio, lipschitz), status)
 
     point = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v) & (fault == Fault.NONE), v, 0), end.now.point)
+    # Rows that conflict only by the rounding of the data are forgiven last, when nothing better was found.
+    forgiven = (end.status == Status.MAX_ITER) & (end.now.residuals.lenient <= instance.tol)
+    forgiven &= ~end.seeking_feasibility
+    status = jnp.where(forgiven, jnp.int32(Status.SOLVED), end.status)
+    residual = jnp.where(forgiven, end.now.residuals.lenient, end.now.residuals.total)
     balance = gauge.balance(end.now.residuals)
     balance = balance if structure.quadratic else jnp.maximum(balance, end.sizes.lipschitz)
     return Outcome(
         point,
-        jnp.where(end.seeking_feasibility, jnp.inf, end.now.residuals.total),
+        jnp.where(end.seeking_feasibility, jnp.inf, residual),
         end.now.steps,
-        end.status,
+        status,
         fault,
         jnp.where(end.status == Status.UNBOUNDED, end.ray, 0),
         end.farkas,
         end.sizes.ratio,
         *gauge.scaling.steps(balance),
-        form.defects(point),
+        (
+            gauge.tol * gauge.typical[0] * jnp.sqrt(gauge.scaling.columns),
+            gauge.typical[1] * jnp.sqrt(gauge.scaling.rows),
+        ),
     )

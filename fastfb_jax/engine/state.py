@@ -15,6 +15,7 @@ from fastfb_jax.splittings.base import Setup, Split, Splitting, Steps
 RUNNING = -1
 # Steps between two checks.
 CHUNK = 25
+DEFAULT_MAX_ITER = 100_000
 
 
 class Options(NamedTuple):
@@ -26,6 +27,7 @@ class Options(NamedTuple):
     adapt: bool
     polish: bool
     schedule_momentum: bool = False
+    precision: str | None = None
 
 
 class Job(Struct):

@@ -1,6 +1,7 @@
 """How to go on after a chunk that did not solve the problem."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,10 @@ _MOST_RETREATS = 30
 _BLOW_UP = 1e3
 # A smaller change of the ratio is not worth a new factorisation.
 _REFACTOR_AT = 1.5
+# Rows at a smaller angle than the first repeat each other up to rounding. Below the second they may be meant
+# as they are, so the solver tries for a while to tell them apart.
+_REPEATED = 1e-6
+_NEARLY_REPEATED = 1e-4
 
 
 def steer(job: Job, start: Progress, before: Progress, p: Progress, drift: Point) -> Progress:
@@ -27,7 +32,7 @@ def steer(job: Job, start: Progress, before: Progress, p: Progress, drift: Point
     if job.options.adapt and not job.splitting._fixed:
         p = _adapt_ratio(job, p)
     p = p._replace(anchor=loops.choose(p.restart | due, p.now, p.anchor))
-    return _look_for_proof(job, start, _stop_if_spent(job, p), drift)
+    return _look_for_proof(job, start, _stop_if_spent(job, p, drift), drift)
 
 
 def _undo(condition: jax.Array, before: Progress, p: Progress) -> Progress:
@@ -76,11 +81,21 @@ def _adapt_ratio(job: Job, p: Progress) -> Progress:
     return p._replace(sizes=p.sizes._replace(ratio=jnp.where(change, ratio, p.sizes.ratio)), refactor=change)
 
 
-def _stop_if_spent(job: Job, p: Progress) -> Progress:
-    """Stop at `max_iter`, or when the residual has sat at rounding level for half of the run."""
-    residual, steps = p.now.residuals.total, p.now.steps
-    lowest, since = tree.select(residual < 0.9 * p.record[0], (residual, steps), p.record)
-    stalled = (lowest < 1000 * jnp.finfo(job.form.dtype).eps) & (steps > 2 * since + 8 * CHUNK)
+def stall_level(dtype: Any) -> float:
+    """Below this residual, a long run without progress is put down to rounding."""
+    return 1000 * float(jnp.finfo(dtype).eps)
+
+
+def _stop_if_spent(job: Job, p: Progress, drift: Point) -> Progress:
+    """Stop at `max_iter`, or when rounding, in the steps or in the data, has stopped progress for half the run."""
+    residuals, steps = p.now.residuals, p.now.steps
+    lowest, since = tree.select(residuals.total < 0.9 * p.record[0], (residuals.total, steps), p.record)
+    idle = steps - 2 * since
+    stalled = (lowest < stall_level(job.form.dtype)) & (idle > 8 * CHUNK)
+    if job.form.b.size:
+        angle = certificates.independence(job.form, job.gauge, drift.dual)
+        stalled |= (angle < _REPEATED) & (residuals.lenient <= job.tol)
+        stalled |= (jnp.maximum(angle, lowest) < _NEARLY_REPEATED) & (idle > 80 * CHUNK)
     return _end(
         stalled | (steps >= job.options.max_iter), Status.MAX_ITER, p._replace(record=(lowest, since))
     )

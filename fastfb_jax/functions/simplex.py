@@ -96,7 +96,12 @@ def _capped_face(x: jax.Array, total: jax.Array, cap: jax.Array) -> tuple[jax.Ar
 
 def _overfull(total: jax.Array, cap: jax.Array) -> jax.Array:
     """Whether the caps fall short of the total by more than rounding."""
-    return total > jnp.sum(cap) * (1 + 16 * jnp.finfo(cap.dtype).eps)
+    # A solve may have widened float32 parameters, which are no more exact for that.
+    single = jnp.all(jax.lax.reduce_precision(cap, 8, 23) == cap) & (
+        jax.lax.reduce_precision(total, 8, 23) == total
+    )
+    eps = jnp.where(single, float(jnp.finfo(jnp.float32).eps), float(jnp.finfo(cap.dtype).eps))
+    return total > jnp.sum(cap) * (1 + 16 * eps)
 
 
 class CappedSimplex(Set):

@@ -24,6 +24,19 @@ class FastFBState(NamedTuple):
     y_previous: PyTree
 
 
+def _move_inside(start: jax.Array, before_prox: jax.Array, target: jax.Array) -> jax.Array:
+    """`target − start`, rounded so that adding it to `start` does not leave f's domain.
+
+    No float32 move leads from 1 to 1e-8; the nearest one leads to 0. So it is rounded the way that the prox
+    pushed, which is inward, or else toward `start`.
+    """
+    move = target - start
+    start, before_prox, target, fixed = jax.lax.stop_gradient((start, before_prox, target, move))
+    inward = jnp.sign(jnp.where(target == before_prox, -fixed, target - before_prox))
+    outside = inward * (start + fixed - target) < 0
+    return move + jnp.where(outside, jnp.nextafter(fixed, jnp.copysign(jnp.inf, inward)) - fixed, 0)
+
+
 def optax_fastfb(
     learning_rate: Scalar | Callable[[jax.Array], Scalar], f: Any = None, *, alpha: Scalar = 10.0
 ) -> "optax.GradientTransformation":
@@ -69,9 +82,12 @@ def optax_fastfb(
         step = jnp.asarray(rate(state.count) if callable(rate) else rate, dtype)
         y = extrapolate(state.count.astype(dtype), alpha, params, state.z_previous, state.y_previous)
         z = tree.combine((1, y), (-step, gradients))
-        if function is not None:
+        if function is None:
+            move = tree.subtract(z, params)
+        else:
             # A warm-up starts at zero, where a prox is defined only as a limit.
-            z = function.prox(z, jnp.where(step == 0, jnp.finfo(dtype).eps ** 2, step))
-        return tree.subtract(z, params), FastFBState(optax.safe_increment(state.count), params, y)
+            target = function.prox(z, jnp.where(step == 0, jnp.finfo(dtype).eps ** 2, step))
+            move = jax.tree.map(_move_inside, params, z, target)
+        return move, FastFBState(optax.safe_increment(state.count), params, y)
 
     return optax.GradientTransformation(init, update)

@@ -143,8 +143,11 @@ def _stored_operator(matrix: Any, dtype: Any) -> operators.Operator:
     if 0 in matrix.shape:
         return operators.Dense(jnp.zeros(matrix.shape, dtype))
     rows, columns = jnp.asarray(matrix.indices, jnp.int32).T
-    # BCOO pads with coordinates that are out of range.
-    real = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+    # BCOO counts negative coordinates from the end, and pads with ones that are out of range.
+    rows, columns = (
+        jnp.where(v < 0, v + size, v) for v, size in zip((rows, columns), matrix.shape, strict=True)
+    )
+    real = (rows >= 0) & (rows < matrix.shape[0]) & (columns >= 0) & (columns < matrix.shape[1])
     values, rows, columns = (jnp.where(real, v, 0) for v in (jnp.asarray(matrix.data, dtype), rows, columns))
     return operators.Sparse(values, rows, columns, (matrix.shape[0], matrix.shape[1]))
 

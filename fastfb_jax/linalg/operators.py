@@ -3,7 +3,7 @@
 import functools
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,8 @@ from fastfb_jax.base import loops, meshes
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, static
+
+_SAMPLES = 3
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -56,9 +58,13 @@ class Operator(Struct):
     def dense(self) -> jax.Array:
         raise NotImplementedError
 
-    def squared(self) -> "Operator":
-        """The map with every entry squared, or an estimate of it. Scaling reads norms from it."""
+    def entrywise(self, function: Callable[[jax.Array], jax.Array]) -> "Operator":
+        """The map with a function, which keeps zeros, applied to every entry. A function's are estimated."""
         raise NotImplementedError
+
+    def squared(self, sampled: bool = False) -> "Operator":
+        """The map with every entry squared. A function's estimate is uniform, or if `sampled` noisy but local."""
+        return self.entrywise(jnp.square)
 
     def diagonal(self) -> jax.Array:
         """The diagonal of a square map, or an estimate of it."""
@@ -90,8 +96,8 @@ class Dense(Operator):
     def dense(self) -> jax.Array:
         return self.matrix
 
-    def squared(self) -> Operator:
-        return Dense(self.matrix**2)
+    def entrywise(self, function: Callable[[jax.Array], jax.Array]) -> Operator:
+        return Dense(function(self.matrix))
 
     def diagonal(self) -> jax.Array:
         if may_be_sharded(self):
@@ -147,8 +153,8 @@ class Sparse(Operator):
     def dense(self) -> jax.Array:
         return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values)
 
-    def squared(self) -> Operator:
-        return self.replace(values=self.values**2)
+    def entrywise(self, function: Callable[[jax.Array], jax.Array]) -> Operator:
+        return self.replace(values=function(self.values))
 
     def diagonal(self) -> jax.Array:
         return self._sum_into(self.shape[0], self.rows, jnp.where(self.rows == self.columns, self.values, 0))
@@ -184,9 +190,12 @@ class MatrixFree(Operator):
             return jax.vmap(self.adjoint)(jnp.eye(rows, dtype=self.dtype))
         return jax.vmap(self.apply, out_axes=1)(jnp.eye(columns, dtype=self.dtype))
 
-    def squared(self) -> Operator:
+    def entrywise(self, function: Callable[[jax.Array], jax.Array]) -> Operator:
         image = self.apply(probe(self.shape[1], self.dtype))
-        return Constant(jnp.mean(image**2) / self.shape[1], self.shape)
+        return Constant(function(jnp.sqrt(jnp.mean(image**2) / self.shape[1])), self.shape)
+
+    def squared(self, sampled: bool = False) -> Operator:
+        return SampledSquares(self) if sampled else super().squared()
 
     def diagonal(self) -> jax.Array:
         v = probe(self.shape[1], self.dtype)
@@ -208,6 +217,28 @@ class Constant(Operator):
 
     def adjoint(self, y: jax.Array) -> jax.Array:
         return jnp.full(self.shape[1], self.value * jnp.sum(y))
+
+
+def sampled_squares(product: Callable[[jax.Array], jax.Array], v: jax.Array) -> jax.Array:
+    """Estimate Σⱼ Mᵢⱼ²·vⱼ as the mean of (M(s·√v))² over random s (Bradley and Murray, 2011)."""
+    probes = probe(_SAMPLES * len(v), v.dtype).reshape(_SAMPLES, len(v))
+    return jnp.mean(jax.vmap(product)(probes * jnp.sqrt(v)[None]) ** 2, axis=0)
+
+
+class SampledSquares(Operator):
+    """The squares of a function's entries, as products with non-negative vectors see them."""
+
+    function: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.function.shape
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return sampled_squares(self.function.apply, x)
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        return sampled_squares(self.function.adjoint, y)
 
 
 class SymmetricPart(Operator):
@@ -236,6 +267,10 @@ class SymmetricPart(Operator):
     def dense(self) -> jax.Array:
         matrix = self.square.dense()
         return (matrix + matrix.T) / 2
+
+    def squared(self, sampled: bool = False) -> Operator:
+        """An upper bound, which is exact if M is symmetric."""
+        return SymmetricPart(self.square.squared(sampled))
 
     def diagonal(self) -> jax.Array:
         return self.square.diagonal()
@@ -276,8 +311,11 @@ class Blocks(Operator):
     def dense(self) -> jax.Array:
         return jnp.concatenate([block.dense() for block in self.blocks], self.axis)
 
-    def squared(self) -> Operator:
-        return self.replace(blocks=tuple(block.squared() for block in self.blocks))
+    def entrywise(self, function: Callable[[jax.Array], jax.Array]) -> Operator:
+        return self.replace(blocks=tuple(block.entrywise(function) for block in self.blocks))
+
+    def squared(self, sampled: bool = False) -> Operator:
+        return self.replace(blocks=tuple(block.squared(sampled) for block in self.blocks))
 
 
 def join(blocks: Sequence[Operator], axis: int = 0) -> Operator:

@@ -57,7 +57,9 @@ def matrix_fault(structure: Structure) -> jax.Array:
     images = [m.apply(operators.probe(m.shape[1], structure.dtype)) for m in maps]
     return worst(
         fault_if(_holds_nan([0 * image for image in images]), Fault.NOT_FINITE),
-        fault_if(structure.P is not None and _indefinite(structure.P), Fault.INDEFINITE),
+        fault_if(
+            structure.P is not None and _indefinite(structure.P, structure.resolution), Fault.INDEFINITE
+        ),
         *(fault_if(condition, Fault.NONLINEAR) for condition in nonlinear),
     )
 
@@ -68,10 +70,9 @@ def _nonlinear(function: operators.MatrixFree) -> jax.Array:
     return ~(tree.largest(image - linear) <= jnp.finfo(v.dtype).eps ** 0.5 * tree.largest(image))
 
 
-def _indefinite(P: operators.Operator) -> jax.Array:
+def _indefinite(P: operators.Operator, eps: float) -> jax.Array:
     """Exact up to the tolerance for a small P. For a large one it finds what a Lanczos run can see."""
     size, diagonal = P.shape[0], P.diagonal()
-    eps = jnp.finfo(diagonal.dtype).eps
     rounding = jnp.maximum(1e4 * eps * tree.largest(diagonal), jnp.finfo(diagonal.dtype).tiny ** 0.5)
     diagonal = jnp.maximum(jnp.abs(diagonal), rounding / -_INDEFINITE_BELOW / 1e3)
     if size <= _CHOLESKY_TEST_ORDER:

@@ -8,6 +8,7 @@ An inclusion has M in place of ∂f and `field` in place of ∇h.
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.struct import Struct, static
@@ -41,7 +42,17 @@ class Structure(Struct):
     pinned: jax.Array  # rows that are equalities
     loose: jax.Array  # rows that have no bound
     quadratic: bool = static()  # whether P and B are all of h's curvature
-    dtype: Any = static()
+    dtype: Any = static()  # of the arithmetic
+    given_dtype: Any = static(default=None)  # of the user's data, where that differs
+
+    @property
+    def data_dtype(self) -> Any:
+        return self.dtype if self.given_dtype is None else self.given_dtype
+
+    @property
+    def resolution(self) -> float:
+        """The relative rounding error that the data may carry."""
+        return float(max(jnp.finfo(self.dtype).eps, jnp.finfo(self.data_dtype).eps))
 
     def curvature(self, v: jax.Array) -> jax.Array:
         """(P + BᵀB) v."""
@@ -100,7 +111,7 @@ class Form(Struct):
         if self.c.size:
             gradient = gradient + self.structure.B.adjoint(self.misfit(x))
         if self.smooth is not None:
-            gradient = gradient + jax.grad(self.smooth.value)(x)
+            gradient = gradient + self.smooth.gradient(x)
         if self.field is not None:
             gradient = gradient + self.f.layout.flatten(self.field(self.f.layout.unflatten(x)))
         return gradient
@@ -126,6 +137,10 @@ class Form(Struct):
         return self.gradient(point.x) + point.mu + self.K.adjoint(point.dual), self.constraint(
             point.x
         ) - point.u
+
+    def nearest_feasible(self, u: jax.Array) -> jax.Array:
+        """The projection onto g's domain, which is the prox with a vanishing step."""
+        return self.g.prox(u, jnp.finfo(self.dtype).eps ** 2)
 
     def reported(self, objective: jax.Array) -> jax.Array:
         """The objective with the user's sign."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.base import loops
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.operators import Operator
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Structure
 
@@ -15,6 +16,7 @@ _PASSES = 10
 # the scales of a sparse matrix drift apart, so only a spread beyond the second earns more, one for each bit.
 _BALANCED = 2
 _WILD = 30
+_SWEEPS = 20
 
 
 class Scaling(NamedTuple):
@@ -69,14 +71,50 @@ def equilibrate(structure: Structure) -> Scaling:
     columns = jnp.ones_like(diagonal)
     # Without h's curvature, the columns of K alone would be a poor guide to the variables' scales.
     if structure.quadratic:
-        # From wild units the passes can settle with whole blocks far apart, so the curvature sets the start.
-        wild = (_spread(diagonal) > _WILD) & (tree.largest(1 - jnp.sign(diagonal)) == 0)
-        start: tuple[jax.Array, ...] = (0 * columns[0], columns[0], jnp.where(wild, _reciprocal(diagonal), 1))
+        start: tuple[jax.Array, ...] = (0 * columns[0], columns[0], _start(structure, diagonal))
         columns = loops.while_loop(lambda carry: carry[0] < carry[1], balance, start)[2]
         columns = structure.f_outline.pool(columns)
         columns = columns * jnp.exp(-_mean(jnp.log(columns)))
     rows = structure.g_outline.pool(_reciprocal(squares.apply(columns)))
     return Scaling(columns, rows, _mean(columns * diagonal))
+
+
+def _start(structure: Structure, diagonal: jax.Array) -> jax.Array:
+    """The user's units, unless they are wild: from those, Ruiz passes can settle with whole blocks far apart.
+
+    The curvature undoes any change of units, but a tiny ridge misleads it. So do K's geometric means, but
+    tiny entries mislead those. Of the three starts, the one wins under which the entries of a row drown each other
+    least, as the ratio of its 1-norm to its 2-norm shows.
+    """
+    squares, ones = structure.K.squared(), jnp.ones_like(diagonal)
+
+    def evenness(columns: jax.Array) -> jax.Array:
+        sums = structure.K.entrywise(jnp.abs).apply(jnp.sqrt(columns))
+        return tree.total(jnp.log(jnp.where(sums > 0, sums / jnp.sqrt(squares.apply(columns)), 1)))
+
+    def best(_: jax.Array) -> jax.Array:
+        by_curvature = jnp.log(_reciprocal(diagonal))
+        logs = jnp.stack([by_curvature, _by_geometric_means(structure.K, by_curvature), 0 * ones])
+        starts = jnp.exp(logs - jnp.mean(logs, axis=1, keepdims=True))
+        return starts[jnp.argmax(jnp.nan_to_num(jax.vmap(evenness)(starts), nan=-jnp.inf))]
+
+    lengths = squares.adjoint(_reciprocal(squares.apply(ones)))
+    return loops.when(jnp.maximum(_spread(diagonal), _spread(lengths)) > _WILD, best, ones)
+
+
+def _by_geometric_means(K: Operator, start: jax.Array) -> jax.Array:
+    """Logarithms of the squared column scales that bring K's entries nearest to 1 (Curtis and Reid, 1972)."""
+    pattern = K.entrywise(lambda entry: jnp.abs(jnp.sign(entry)))
+    logs = K.entrywise(lambda entry: 2 * jnp.log(jnp.where(entry == 0, 1, jnp.abs(entry))))
+    row_ones, ones = (jnp.ones(size, start.dtype) for size in K.shape)
+    row_logs, row_counts = logs.apply(ones), pattern.apply(ones)
+    column_logs, column_counts = logs.adjoint(row_ones), pattern.adjoint(row_ones)
+
+    def sweep(columns: jax.Array) -> jax.Array:
+        rows = -(row_logs + pattern.apply(columns)) * _reciprocal(row_counts)
+        return jnp.where(column_counts > 0, -(column_logs + pattern.adjoint(rows)) / column_counts, columns)
+
+    return loops.repeat(sweep, start, _SWEEPS)
 
 
 def _spread(v: jax.Array) -> jax.Array:

@@ -37,6 +37,7 @@ class Staged(Function):
     value: Traced | None
     resolvent: Traced | None
     entrywise: bool = static(default=False)
+    gradient: Traced | None = None  # where the value alone does not give it
 
     def __call__(self, x: PyTree) -> jax.Array:
         return jnp.zeros((), tree.common_dtype(x)) if self.value is None else self.value(x)
@@ -91,9 +92,15 @@ class Term(Struct):
 
     @classmethod
     def smooth(cls, name: str, function: Function, layout: Layout, dtype: Any) -> "Term":
-        if holds_opaque(function):
-            return cls(Staged(stage_value(name, function, layout, dtype), None), layout)
-        return cls(tree.cast(function, dtype), layout)
+        if not holds_opaque(function):
+            return cls(tree.cast(function, dtype), layout)
+        value, example = stage_value(name, function, layout, dtype), layout.example(dtype)
+        if not value.hides_traced_value:
+            return cls(Staged(value, None), layout)
+        # Applied now, the rule leaves what it closes over as leaves, which are batched and differentiated.
+        gradient = stage_map(name, jax.grad(function), layout, dtype)
+        value, gradient = (Traced(staged.without_rules, example) for staged in (value, gradient))
+        return cls(Staged(value, None, gradient=gradient), layout)
 
     @property
     def separable(self) -> bool:
@@ -112,6 +119,10 @@ class Term(Struct):
 
     def value(self, x: jax.Array) -> jax.Array:
         return jnp.asarray(self._call(self.function, x), x.dtype)
+
+    def gradient(self, x: jax.Array) -> jax.Array:
+        staged = self.function.gradient if isinstance(self.function, Staged) else None
+        return jax.grad(self.value)(x) if staged is None else self.layout.flatten(self._call(staged, x))
 
     def penalty(self, x: jax.Array) -> jax.Array:
         """The value, less the indicator of the domain."""

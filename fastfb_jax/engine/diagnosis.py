@@ -1,0 +1,94 @@
+"""The figures that `explain` reports, recomputed from a returned x and λ."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import loops
+from fastfb_jax.engine.accuracy import releasing
+from fastfb_jax.engine.optimality import Optimality, solve_linearised
+from fastfb_jax.engine.residuals import Gauge, first_positive, sides
+from fastfb_jax.linalg import operators, tree
+from fastfb_jax.problems import faults
+from fastfb_jax.problems.form import Form, Point
+from fastfb_jax.problems.scaling import equilibrate
+
+# Steps this short find the nearest subgradients, and all but leave x and λ where they are.
+_SHORT = 1e-4
+# A multiplier or a slack below this share of its terms may be zero.
+_WEAK = 1e-6
+_INVERSE_ITERATIONS = 2
+
+
+class Entries(NamedTuple):
+    """A residual, as the stopping rule judges it and in the user's units."""
+
+    relative: jax.Array
+    absolute: jax.Array
+
+
+class Conditioning(NamedTuple):
+    """Of the equilibrated optimality system, on the part that is not singular."""
+
+    of_x: jax.Array  # how much it magnifies a perturbation in x
+    of_system: jax.Array  # and in x and λ together
+    solvable: jax.Array
+    flat: jax.Array  # x can move at no cost
+    redundant: jax.Array  # λ can
+    kinks: jax.Array  # entries and rows that are met with a zero multiplier
+
+
+class Diagnosis(NamedTuple):
+    rows: Entries
+    columns: Entries
+    gap: jax.Array
+    conditioning: Conditioning
+    fault: jax.Array
+
+
+def diagnose(form: Form, x: jax.Array, dual: jax.Array, tol: jax.Array, wanted: jax.Array) -> Diagnosis:
+    """The conditioning is computed only if it is `wanted`."""
+    fault = faults.matrix_fault(form.structure)
+    form = form.compact()
+    gauge = Gauge.of(form, equilibrate(form.structure), tol)
+    guess = Point(x, -form.gradient(x) - form.K.adjoint(dual), form.constraint(x), dual)
+    tau, sigma = gauge.scaling.steps(gauge.balance(gauge.measure(form, guess)))
+    point = form.certified(guess, _SHORT * tau, _SHORT * sigma)
+    # The returned point was rounded to the data's dtype.
+    judged = gauge.judge(form, point._replace(x=x, dual=dual), form.structure.resolution)
+    on_rows, on_columns = sides(form, gauge.squares, point._replace(x=x, dual=dual))
+    system = Optimality(form, point, tau, sigma, wanted, None).equilibrated()
+    return Diagnosis(
+        rows=Entries(judged.rows, on_rows.residual),
+        columns=Entries(judged.columns, on_columns.residual),
+        gap=judged.gap,
+        conditioning=_conditioning(system),
+        fault=fault,
+    )
+
+
+def _conditioning(system: Optimality) -> Conditioning:
+    """By inverse iteration with the derivative's own linear solver."""
+    size, dtype = len(system.tau), system.form.dtype
+    eps = jnp.finfo(dtype).eps
+
+    def iterate(rhs: jax.Array) -> tuple[jax.Array, Any]:
+        rhs = jnp.where(system.usable, rhs / first_positive(tree.norm(rhs)), 0)
+        answer = solve_linearised(system, rhs, jnp.asarray(eps**0.6, dtype), False)
+        left = jax.jvp(system.proxes, (system.certificates,), (answer.unreachable,))[1]
+        lengths = [tree.norm(part) for part in (answer.x[:size], answer.x, left[:size], left[size:])]
+        return answer.x, (jnp.stack(lengths), answer.converged)
+
+    start = operators.probe(len(system.units), dtype)
+    lengths, converged = loops.scan(iterate, start, _INVERSE_ITERATIONS)[1]
+    of_x, of_system, flat, redundant = jnp.max(lengths, axis=0)
+    doubt = _WEAK * (jnp.abs(system.certificates) + _WEAK * tree.largest(system.z))
+    return Conditioning(
+        of_x=jnp.maximum(of_x, 1),
+        of_system=jnp.maximum(of_system, 1),
+        solvable=jnp.all(converged),
+        flat=flat > jnp.maximum(1e-3 * redundant, eps**0.5),
+        redundant=redundant > jnp.maximum(1e-3 * flat, eps**0.5),
+        kinks=jnp.sum(releasing(system, doubt) != 0, dtype=jnp.int32),
+    )

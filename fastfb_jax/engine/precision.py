@@ -1,0 +1,132 @@
+"""The arithmetic of a solve, which need not be the data's, and the conversions to it and back."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from fastfb_jax.base import restaging, x64
+from fastfb_jax.base.closures import Traced
+from fastfb_jax.base.struct import PyTree, Struct, instances
+from fastfb_jax.engine import newton
+from fastfb_jax.functions.retyped import retyped
+from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.operators import MatrixFree
+from fastfb_jax.problems.form import Form, Structure
+from fastfb_jax.problems.terms import Term
+from fastfb_jax.splittings.admm import ADMM
+from fastfb_jax.splittings.base import Splitting
+
+SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+# With no more numbers than this, a step's time is overhead, and float64 costs nothing.
+_SMALL_DATA = 2**16
+
+
+def check_precision(precision: Any) -> None:
+    if not (precision is None or (isinstance(precision, str) and precision in ("float32", "float64"))):
+        raise ValueError(f'precision must be None, "float32" or "float64", but is {precision!r}.')
+
+
+class Extended(Struct):
+    """A tree that keeps its digits between two computations, as `high + low` where the program is float32."""
+
+    high: PyTree
+    low: PyTree | None = None
+
+
+class Arithmetic(NamedTuple):
+    data: Any
+    inner: Any
+    chosen: bool  # by the solver, and not by the user
+
+    @property
+    def widens(self) -> bool:
+        return self.inner.itemsize > self.data.itemsize
+
+    def run(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        """`function(*args)` in the inner dtype, with results in the data's."""
+        if self.inner == self.data:
+            return function(*args)
+        if not self.widens:
+            return converted(function(*converted(args, DOUBLE, SINGLE)), SINGLE, DOUBLE)
+        # A TPU has no float64, short of emulating it.
+        on_tpu = functools.partial(_in_dtype, function, SINGLE) if self.chosen else None
+        return x64.call(functools.partial(_in_dtype, function, DOUBLE), on_tpu, *args)
+
+
+def choose(form: Form, splitting: Splitting, precision: str | None, polish: bool = True) -> Arithmetic:
+    """By default float32 data are solved in float64, unless the work is in large matrix-free products."""
+    data = np.dtype(form.dtype)
+    if precision is not None:
+        return Arithmetic(data, np.dtype(precision), False)
+    widens = not is_large_and_matrix_free(form, splitting, polish) and follows_the_arithmetic(form)
+    return Arithmetic(data, DOUBLE if widens else data, True)
+
+
+def is_large_and_matrix_free(form: Form, splitting: Splitting, polish: bool) -> bool:
+    if isinstance(splitting, ADMM) or (polish and newton.can_factorise(form)):
+        return False
+    size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(form))
+    return size > _SMALL_DATA or sum(form.K.shape) > newton.MAX_DENSE_JACOBIAN
+
+
+def follows_the_arithmetic(form: Form) -> bool:
+    """Whether no function of the user's calls out to code that has one dtype only."""
+    return all(function.follows_its_arguments for function in instances(Traced, form))
+
+
+def _in_dtype(function: Callable[..., PyTree], dtype: Any, *args: PyTree) -> PyTree:
+    """float32 in and out, and `dtype` between."""
+
+    def join(node: Any) -> Any:
+        if not _is_extended(node):
+            return converted(node, SINGLE, dtype)
+        high, low = converted((node.high, node.low), SINGLE, dtype)
+        return Extended(jax.tree.map(lambda a, b: a + b if tree.is_floating(a) else a, high, low))
+
+    def split(node: Any) -> Any:
+        if not _is_extended(node):
+            return converted(node, dtype, SINGLE)
+        low = jax.tree.map(lambda v: _remainder(v) if tree.is_floating(v) else v, node.high)
+        return Extended(*converted((jax.tree.map(rounded, node.high), low), dtype, SINGLE))
+
+    result = function(*map(join, args))
+    return jax.tree.map(split, result, is_leaf=_is_extended)
+
+
+def _is_extended(node: Any) -> bool:
+    return isinstance(node, Extended)
+
+
+def rounded(value: jax.Array) -> jax.Array:
+    """The nearest float32, in the same dtype. A compiler may drop a conversion there and back."""
+    return lax.reduce_precision(value, 8, 23) if value.dtype == DOUBLE else value
+
+
+def _remainder(value: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(rounded(value)), value - rounded(value), 0)
+
+
+def converted(root: PyTree, old: Any, new: Any) -> PyTree:
+    """Convert the leaves of one dtype, and the nodes that record it. An `Extended` tree is left as it is."""
+    change = restaging.Change(restaging.float_types(old, new), False, False)
+
+    def is_special(node: Any) -> bool:
+        return node is not root and isinstance(node, Structure | MatrixFree | Term | Extended)
+
+    if old == new or _is_extended(root):
+        return root
+    result = jax.tree.map(
+        lambda node: converted(node, old, new) if is_special(node) else change.convert(node),
+        root,
+        is_leaf=is_special,
+    )
+    if isinstance(root, Structure):
+        return result.replace(dtype=new, given_dtype=old)
+    if isinstance(root, Term):
+        return result.replace(function=retyped(result.function, old))
+    return result.replace(dtype=new) if isinstance(root, MatrixFree) else result
