@@ -251,7 +251,7 @@ def _forward(
         outcome = outcome._replace(residual=jnp.maximum(outcome.residual, rounding))
         reached = outcome.residual <= tol
     elif checked and form.dtype == jnp.float32:
-        error = estimated_error(system_at(form, outcome, None).equilibrated(), *outcome.least_sizes)
+        error = estimated_error(system_at(form, outcome, None, equilibrated=True), *outcome.least_sizes)
         reached = error <= error_limit(tol)
     short = (outcome.status == Status.SOLVED) & ~reached
     outcome = outcome._replace(status=jnp.where(short, jnp.int32(Status.MAX_ITER), outcome.status))

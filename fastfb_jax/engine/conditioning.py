@@ -47,7 +47,6 @@ def _readable(
 
 def equilibrated_steps(form: Form, point: Point, steps: Steps) -> Steps:
     """τ and σ, from `steps` under which x and τμ are about equally large."""
-    form = form.compact()
     squares, diagonal = form.K.squared(), jnp.abs(hessian_diagonal(form.structure))
 
     def curvature(tau: jax.Array, free: jax.Array) -> jax.Array:

@@ -46,11 +46,11 @@ def _usable(outcome: Outcome) -> jax.Array:
     return (outcome.status == Status.SOLVED) | (outcome.status == Status.MAX_ITER)
 
 
-def system_at(form: Form, outcome: Outcome, smoothing: jax.Array | None) -> Optimality:
+def system_at(form: Form, outcome: Outcome, smoothing: jax.Array | None, equilibrated: bool) -> Optimality:
     """The optimality condition, kept finite for a failed instance so that no NaN reaches shared data."""
     usable = _usable(outcome)
     point = jax.tree.map(lambda v: jnp.where(usable, v, 0), outcome.point)
-    tau, sigma = tree.select(usable, (outcome.tau, outcome.sigma), (1.0, 1.0))
+    tau, sigma = tree.select(usable, outcome.equilibrated_steps if equilibrated else outcome.natural_steps, (1.0, 1.0))
 
     def finite(leaf: Any) -> Any:
         return jnp.where(jnp.isfinite(leaf), leaf, 0) if tree.is_floating(leaf) else leaf
@@ -113,8 +113,7 @@ def _solution(form: Form, outcome: Outcome, backward: Backward) -> Pair:
 def _solution_jvp(primals: PyTree, tangents: PyTree) -> tuple[Pair, Pair]:
     form, outcome, backward = primals
     solution = _again(_solution, form, outcome, backward)
-    system = system_at(form, outcome, backward.smoothing)
-    system = system.equilibrated() if backward.steps is None else system
+    system = system_at(form, outcome, backward.smoothing, equilibrated=backward.steps is None)
     z = jnp.where(system.usable, system.pack(*solution), 0)
     rule = _implicit if backward.steps is None else _truncated
     return solution, system.unpack(jnp.where(system.usable, rule(system, z, tangents[0], backward), 0))
@@ -178,7 +177,7 @@ def _objective(form: Form, outcome: Outcome, solution: Pair) -> jax.Array:
 def _objective_jvp(primals: PyTree, tangents: PyTree) -> Pair:
     """The envelope theorem: the Lagrangian is stationary in (x, λ), so only the data's tangents count."""
     form, outcome, solution = primals
-    system = system_at(form, outcome, None)
+    system = system_at(form, outcome, None, equilibrated=False)
     z = jnp.where(system.usable, system.pack(*solution), 0)
     (x, dual), (on_x, on_dual) = system.unpack(z), system.unpack(system.descend(z))
 

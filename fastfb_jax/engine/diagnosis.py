@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.base import loops
 from fastfb_jax.engine.accuracy import releasing
+from fastfb_jax.engine.conditioning import equilibrated_steps
 from fastfb_jax.engine.optimality import Optimality, solve_linearised
 from fastfb_jax.engine.residuals import Gauge, first_positive, sides
 from fastfb_jax.linalg import operators, tree
@@ -58,7 +59,7 @@ def diagnose(form: Form, x: jax.Array, dual: jax.Array, tol: jax.Array, wanted: 
     # The returned point was rounded to the data's dtype.
     judged = gauge.judge(form, point._replace(x=x, dual=dual), form.structure.resolution)
     on_rows, on_columns = sides(form, gauge.squares, point._replace(x=x, dual=dual))
-    system = Optimality(form, point, tau, sigma, wanted, None).equilibrated()
+    system = Optimality(form, point, *equilibrated_steps(form, point, (tau, sigma)), wanted, None)
     return Diagnosis(
         rows=Entries(judged.rows, on_rows.residual),
         columns=Entries(judged.columns, on_columns.residual),

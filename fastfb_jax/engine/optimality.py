@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import lax
 
-from fastfb_jax.base import meshes
+from fastfb_jax.base import loops, meshes
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct
 from fastfb_jax.engine import batching, newton
-from fastfb_jax.engine.conditioning import equilibrated_steps
 from fastfb_jax.linalg import krylov, least_squares
 from fastfb_jax.linalg.krylov import Answer, Map
 from fastfb_jax.linalg.operators import may_be_sharded
@@ -27,7 +26,6 @@ from fastfb_jax.problems.form import Form, Point
 
 _MOST_KRYLOV_STEPS = 20_000
 _MOST_KRYLOV_STEPS_WITH_FACTOR = 50
-_RESIDUAL_ROUNDINGS = 30
 
 
 class Optimality(Struct):
@@ -74,11 +72,6 @@ class Optimality(Struct):
         on_x, on_dual = self.unpack(shift)
         mu, u = self.point.mu + on_x / self.tau, self.point.u + on_dual / self.sigma
         return self.replace(point=self.point._replace(mu=mu, u=u))
-
-    def equilibrated(self) -> "Optimality":
-        steps = batching.instancewise(equilibrated_steps)
-        tau, sigma = steps(*lax.stop_gradient((self.form, self.point, (self.tau, self.sigma))))
-        return self.replace(tau=jnp.where(self.usable, tau, 1), sigma=jnp.where(self.usable, sigma, 1))
 
     def proxes(self, v: jax.Array) -> jax.Array:
         on_x, on_dual = self.unpack(v)
@@ -204,19 +197,26 @@ def _jacobian(system: Optimality, transposed: bool = False, slope: Map | None = 
 
 
 def _preconditioned(system: Optimality, jacobian: Map, near_inverse: Map, rhs: jax.Array, tol: Any) -> Answer:
-    eps, dense = jnp.finfo(rhs.dtype).eps, is_dense(system.form)
-    # Where a fallback waits, each of the two solves need find only half of the digits.
-    tol = jnp.maximum(tol, 1e-8) if dense else tol
-    answer = krylov.refined(
-        lambda r: krylov.gcr(jacobian, near_inverse, r, tol, _MOST_KRYLOV_STEPS_WITH_FACTOR), jacobian, rhs
-    )
+    """Plain refinement, and Krylov steps where that is slow. If N can be formed, only regular cases count."""
+    dense = is_dense(system.form)
+
+    def by_krylov(_: Any = None) -> Answer:
+        steps = _MOST_KRYLOV_STEPS_WITH_FACTOR
+        answer = krylov.refined(lambda r: krylov.gcr(jacobian, near_inverse, r, tol, steps), jacobian, rhs)
+        if not dense:
+            return answer
+        exact = krylov.at_rounding(*tally(peaks=[rhs - jacobian(answer.x), answer.x, rhs]))
+        return Answer(answer.x, answer.converged & exact, jnp.zeros_like(rhs))
+
+    if rhs.dtype == jnp.float64:
+        answer = krylov.richardson(jacobian, near_inverse, rhs)
+        answer = loops.when(~answer.converged, by_krylov, answer)
+    else:
+        answer = by_krylov()
     if not dense:
         return answer
-    length, size, error = tally(peaks=[answer.x, rhs, rhs - jacobian(answer.x)])
-    plainly_regular = (error <= _RESIDUAL_ROUNDINGS * eps * (length + size)) & (
-        length <= size * eps ** (-1 / 3)
-    )
-    return Answer(answer.x, answer.converged & plainly_regular, jnp.zeros_like(rhs))
+    length, size = tally(peaks=[answer.x, rhs])
+    return answer._replace(converged=answer.converged & (length <= size * jnp.finfo(rhs.dtype).eps ** (-1 / 3)))
 
 
 def _factorise_saddle(system: Optimality) -> PyTree:

@@ -48,6 +48,7 @@ class _Newton(NamedTuple):
     idle: jax.Array
     best: Polished
     factor: Any = None  # transposed, which is LAPACK's layout
+    weights: Any = None  # of that factor, where they are vectors and determine it
 
 
 class _Lagrangian(Struct):
@@ -76,8 +77,8 @@ class _Lagrangian(Struct):
 
     def newton_target(
         self, x: jax.Array, give: jax.Array, factorise: Factoriser, floor: jax.Array
-    ) -> tuple[Point, jax.Array]:
-        """Where a full step from `x` leads at 1/`give` times the envelopes' penalty, and its factor."""
+    ) -> tuple[Point, jax.Array, Weights]:
+        """Where a full step from `x` leads at 1/`give` times the envelopes' penalty, and its system."""
         form, centre = self.form, self.centre
         shadows = self.shadows(x, form.constraint(x))
         (mu, dual), (slope_x, slope_u) = self.multipliers(shadows), self.slopes(shadows)
@@ -95,7 +96,7 @@ class _Lagrangian(Struct):
         slope = self.smooth_gradient(x) + mu + form.K.adjoint(dual) + weigh(spring_x, gap_x)
         move, dual_move = saddle.solve(lambda v: cholesky_solve(factor, v), weights, -slope, -gap_u)
         mu = mu + weigh(spring_x, move + gap_x)
-        return Point(x + move, mu, form.constraint(x + move), dual + dual_move), factor
+        return Point(x + move, mu, form.constraint(x + move), dual + dual_move), factor, weights
 
     def line_search(self, x: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The minimising length in (0, 1], and whether no entry changes its piece on the way there."""
@@ -139,9 +140,11 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, go
             anew = constant or newton.saddle_at(form, state.x).factoriser(tau)
             # Once the active set is right, a further step only removes rounding, and the old factor will do.
             needed = (state.steps == 0) | (state.best.residuals.total > goal.tol)
+            if state.weights is not None:
+                needed &= tree.largest(jnp.concatenate(weights) - state.weights) != 0
             return loops.when(needed, lambda _: anew(weights).T, state.factor).T
 
-        target, factor = lagrangian.newton_target(state.x, give / reach, factorise, bold_give**2 * reach)
+        target, factor, weights = lagrangian.newton_target(state.x, give / reach, factorise, bold_give**2 * reach)
         point = form.certified(target, tau, sigma)
         residuals = gauge.measure(form, point)
         # Relative residuals would flatter a point that is far too large.
@@ -150,11 +153,13 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, go
             (error < lowest) | (residuals.total <= goal.tol)
         )
         best = loops.choose(better, Polished(point, residuals, state.best.drift), state.best)
+        joined = None if state.weights is None else jnp.concatenate(weights)
         state = state._replace(
             steps=state.steps + 1,
             idle=jnp.where(better, 0, jnp.where(bold, 1, state.idle)),
             best=best,
             factor=None,
+            weights=None,
         )
         leapt = state._replace(x=target.x, centre=target)
 
@@ -166,7 +171,7 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, go
             return loops.choose(bold, again, damped)
 
         beyond = (state.steps >= BOLD_STEPS) & unfinished(state)
-        return loops.when(beyond, beyond_the_bold_steps, leapt)._replace(factor=factor.T)
+        return loops.when(beyond, beyond_the_bold_steps, leapt)._replace(factor=factor.T, weights=joined)
 
     def descend(state: _Newton, lagrangian: _Lagrangian, target: Point, residuals: Residuals) -> _Newton:
         length, settled = lagrangian.line_search(state.x, target.x - state.x)
@@ -203,6 +208,6 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, go
         jnp.int32(0), start.point.x, start.point, jnp.array([bold_give, first_ratio]), jnp.int32(0), start
     )
     order = newton.saddle_at(form, first.x).order
-    return loops.while_loop(
-        unfinished, step, first._replace(factor=jnp.zeros((order, order), form.dtype))
-    ).best
+    unknown = jnp.full(sum(form.K.shape), -1, form.dtype) if constant and newton.is_diagonal(form) else None
+    first = first._replace(factor=jnp.zeros((order, order), form.dtype), weights=unknown)
+    return loops.while_loop(unfinished, step, first).best

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.struct import Struct, static
 from fastfb_jax.engine import batching
+from fastfb_jax.engine.conditioning import equilibrated_steps
 from fastfb_jax.engine.loop import iterate
 from fastfb_jax.engine.monitor import Monitor
 from fastfb_jax.engine.precision import converted
@@ -64,9 +65,9 @@ class Outcome(NamedTuple):
     ray: jax.Array
     farkas: jax.Array
     ratio: jax.Array
-    # For the derivative: natural steps at the point.
-    tau: jax.Array
-    sigma: jax.Array
+    # For the derivative: steps under which x and τμ are equally large, and ones that equilibrate its system.
+    natural_steps: tuple[jax.Array, jax.Array]
+    equilibrated_steps: tuple[jax.Array, jax.Array]
     least_sizes: tuple[jax.Array, jax.Array]  # against which the errors of tiny entries of x and λ are judged
 
 
@@ -157,6 +158,7 @@ def _solve_one(options: Options, prepared: Prepared, structure: Structure, insta
     residual = jnp.where(forgiven, end.now.residuals.lenient, end.now.residuals.total)
     balance = gauge.balance(end.now.residuals)
     balance = balance if structure.quadratic else jnp.maximum(balance, end.sizes.lipschitz)
+    steps = gauge.scaling.steps(balance)
     return Outcome(
         point,
         jnp.where(end.seeking_feasibility, jnp.inf, residual),
@@ -166,7 +168,8 @@ def _solve_one(options: Options, prepared: Prepared, structure: Structure, insta
         jnp.where(end.status == Status.UNBOUNDED, end.ray, 0),
         end.farkas,
         end.sizes.ratio,
-        *gauge.scaling.steps(balance),
+        steps,
+        equilibrated_steps(form, point, steps),
         (
             gauge.tol * gauge.typical[0] * jnp.sqrt(gauge.scaling.columns),
             gauge.typical[1] * jnp.sqrt(gauge.scaling.rows),

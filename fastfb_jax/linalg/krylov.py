@@ -17,6 +17,8 @@ from fastfb_jax.linalg.reductions import tally
 Map = Callable[[jax.Array], jax.Array]
 
 _MOST_PASSES = 4
+_RICHARDSON_STEPS = 6
+_RESIDUAL_ROUNDINGS = 30
 # Rounding alone costs the share eps·‖x‖/‖rhs‖ of x, so beyond this share an answer does not count.
 _MOST_ROUNDING = 3e-3
 
@@ -62,6 +64,31 @@ def _checked(
 
     start = jnp.int32(0), rhs, Answer(jnp.zeros_like(rhs), jnp.asarray(False), jnp.zeros_like(rhs))
     return loops.while_loop(lambda carry: carry[0] < _MOST_PASSES, again, start)[2]
+
+
+def at_rounding(residual: jax.Array, length: jax.Array, size: jax.Array) -> jax.Array:
+    """Whether a residual is all rounding, given the sizes of the solution and the right-hand side."""
+    return residual <= _RESIDUAL_ROUNDINGS * jnp.finfo(residual.dtype).eps * (length + size)
+
+
+def richardson(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
+    """A few steps of plain refinement, which converge if each entry settles and only rounding is left."""
+    eps = jnp.finfo(rhs.dtype).eps
+
+    def step(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        count, x, residual, _ = carry
+        change = near_inverse(residual)
+        x = x + change
+        residual = rhs - apply(x)
+        moving = jnp.maximum(jnp.abs(change) - eps**0.4 * jnp.abs(x), 0)
+        total, error, length, size, unsettled = tally(sums=[x], peaks=[residual, x, rhs, moving])
+        settled = at_rounding(error, length, size) & (unsettled <= eps**1.3 * length) & jnp.isfinite(total)
+        return count + 1, x, residual, settled
+
+    zeros = jnp.zeros_like(rhs)
+    start: tuple[jax.Array, ...] = (jnp.int32(0), zeros, rhs, jnp.asarray(False))
+    _, x, _, settled = loops.while_loop(lambda c: (c[0] < _RICHARDSON_STEPS) & ~c[3], step, start)
+    return Answer(x, settled, zeros)
 
 
 def refined(solve: Callable[[jax.Array], Answer], apply: Map, rhs: jax.Array) -> Answer:
