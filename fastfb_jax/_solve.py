@@ -15,13 +15,13 @@ from fastfb_jax.base import loops, meshes
 from fastfb_jax.base.checks import as_count, as_positive, as_scalar, is_traced
 from fastfb_jax.base.closures import holds_opaque
 from fastfb_jax.base.struct import PyTree, Scalar
-from fastfb_jax.engine import binding, monitor, reporting, run
-from fastfb_jax.engine.accuracy import error_limit, estimated_error
+from fastfb_jax.engine import binding, monitor, reporting
 from fastfb_jax.engine.certificates import normalised
-from fastfb_jax.engine.derivative import Backward, differentiable, system_at
-from fastfb_jax.engine.precision import Extended, check_precision, is_large_and_matrix_free, rounded
-from fastfb_jax.engine.residuals import default_tol, first_positive
-from fastfb_jax.engine.run import Instance, Outcome, Prepared, Start
+from fastfb_jax.engine.derivative import Backward, differentiable
+from fastfb_jax.engine.forward import forward
+from fastfb_jax.engine.precision import Extended, check_precision, is_large_and_matrix_free
+from fastfb_jax.engine.residuals import tolerance
+from fastfb_jax.engine.run import Instance, Prepared, Start
 from fastfb_jax.engine.solution import Certificate, Solution, Status
 from fastfb_jax.engine.state import DEFAULT_MAX_ITER, Options
 from fastfb_jax.linalg import tree
@@ -181,7 +181,7 @@ def _solve(
     splitting = (
         choose_splitting(form, request.method, request.splitting)
         if prepared is None
-        else (unwrapped(prepared).splitting)
+        else unwrapped(prepared).splitting
     )
     method = (request.method or default_method(form, splitting))._tuned(splitting._has_forward(form))
     binding.check_pair(form, method, splitting)
@@ -197,10 +197,9 @@ def _solve(
         admissible &= step > 0
     fault = faults.worst(faults.vector_fault(frozen, x), faults.fault_if(~admissible, Fault.BAD_PARAMETER))
     instance = Instance(frozen, _start(frozen, x, warm_start), method, tol, fault, request.progress)
-    # Only a float32 solve that can afford a linear solve, or was asked for by name, checks its own error.
-    checked = not (arithmetic.chosen and is_large_and_matrix_free(form, splitting, options.polish))
+    cheaply = arithmetic.chosen and is_large_and_matrix_free(form, splitting, options.polish)
     outcome, exact = arithmetic.run(
-        functools.partial(_forward, options, checked),
+        functools.partial(forward, options, cheaply),
         *loops.varying(lax.stop_gradient((instance, splitting, prepared))),
     )
     monitor.close(request.progress, outcome.iterations, outcome.residual)
@@ -224,44 +223,10 @@ def _solve(
     return solution, jnp.stack([outcome.status, outcome.fault, jnp.int32(triangular)])
 
 
-def _tolerance(form: Form, tol: jax.Array | None) -> jax.Array:
-    return jnp.asarray(default_tol(form.dtype, form.structure.data_dtype) if tol is None else tol, form.dtype)
-
-
-def _forward(
-    options: Options,
-    checked: bool,
-    instance: Instance,
-    splitting: Splitting,
-    prepared: Prepared | Extended | None,
-) -> tuple[Outcome, Extended]:
-    """The solve itself, in the arithmetic's dtype. The derivative gets its outcome unrounded."""
-    form, tol = instance.form, _tolerance(instance.form, instance.tol)
-    if isinstance(prepared, Extended):
-        # A module for a TPU falls back to float32, whose metric is another.
-        prepared = prepared.high if form.dtype == jnp.float64 else None
-    # By default, the tolerance is that of the returned point, which is rounded to the data's dtype.
-    rounds = options.precision is None and form.structure.data_dtype != form.dtype
-    goal = jnp.where(tol > 0, jnp.maximum(tol, default_tol(form.dtype)), tol) if rounds else tol
-    outcome = run.run(loops.varying(instance._replace(tol=goal)), splitting, prepared, options)
-    reached = jnp.asarray(True)
-    if rounds:
-        x = outcome.point.x
-        rounding = tree.largest(x - rounded(x)) / first_positive(tree.largest(x))
-        outcome = outcome._replace(residual=jnp.maximum(outcome.residual, rounding))
-        reached = outcome.residual <= tol
-    elif checked and form.dtype == jnp.float32:
-        error = estimated_error(system_at(form, outcome, None, equilibrated=True), *outcome.least_sizes)
-        reached = error <= error_limit(tol)
-    short = (outcome.status == Status.SOLVED) & ~reached
-    outcome = outcome._replace(status=jnp.where(short, jnp.int32(Status.MAX_ITER), outcome.status))
-    return outcome, Extended(outcome)
-
-
 def _differentiable(
     steps: int | None, throw: bool, form: Form, outcome: Extended, tol: Any, smoothing: Any
 ) -> tuple[jax.Array, jax.Array, Any]:
-    return differentiable(form, outcome.high, Backward(_tolerance(form, tol), smoothing, steps, throw))
+    return differentiable(form, outcome.high, Backward(tolerance(form, tol), smoothing, steps, throw))
 
 
 def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from fastfb_jax.base.closures import Traced
-from fastfb_jax.linalg import krylov, spectrum
+from fastfb_jax.linalg import krylov, least_squares, spectrum
 from fastfb_jax.linalg.operators import Dense
 from fastfb_jax.linalg.saddle import Saddle, Weights, cholesky_solve, inverse_root
 
@@ -98,3 +98,46 @@ def test_staged_functions_share_a_structure_only_if_they_compute_alike():
     ]
     different += [lambda x, c=c: jax.jit(lambda v: v + np.full(3, c))(x) for c in (1.0, 2.0)]
     assert len({structure(function) for function in different}) == len(different)
+
+
+@given(generators, st.floats(7, 11))
+def test_minres_does_not_take_a_small_eigenvalue_for_zero(rng, digits):
+    values = np.append(rng.uniform(0.2, 1, 11) * rng.choice([-1, 1], 11), 10**-digits)
+    matrix, rhs = with_eigenvalues(rng, values), rng.normal(size=12)
+    answer, exact = minres(matrix, rhs), np.linalg.solve(matrix, rhs)
+    assert answer.converged
+    assert_allclose(answer.x, exact, atol=1e-3 * abs(exact).max())
+
+
+@given(generators)
+def test_a_krylov_solve_that_runs_out_of_steps_has_not_converged(rng):
+    matrix, rhs = with_eigenvalues(rng, np.logspace(-6, 0, 12)), rng.normal(size=12)
+    assert not any(short(matrix, rhs))
+
+
+@jax.jit
+def short(M, rhs):
+    by_minres, by_gcr = krylov.minres(M.dot, rhs, 1e-12, 4), krylov.gcr(M.dot, lambda v: v, rhs, 1e-12, 4)
+    return by_minres.converged, by_gcr.converged
+
+
+by_svd = jax.jit(least_squares.by_svd, static_argnums=2)
+
+
+@given(generators, st.integers(0, 3))
+def test_the_svd_gives_the_least_squares_solution_of_least_norm(rng, nullity):
+    matrix, rhs = (
+        rng.normal(size=(8, 8 - nullity)) @ rng.normal(size=(8 - nullity, 8)) / 8,
+        rng.normal(size=8),
+    )
+    answer = by_svd(matrix, rhs, True)
+    assert_allclose(answer.x, np.linalg.pinv(matrix, 1e-12) @ rhs, rtol=1e-6, atol=1e-9)
+    assert_allclose(matrix @ answer.x + answer.unreachable, rhs, atol=1e-8)
+
+
+@given(generators)
+def test_bad_scaling_does_not_lower_the_rank(rng):
+    matrix, x = with_eigenvalues(rng, rng.uniform(0.5, 1, 8)), rng.normal(size=8)
+    rows, columns = 10.0 ** (-10 * rng.permuted(np.tile([0, 1], (2, 4)), axis=1))
+    answer = by_svd(rows[:, None] * matrix * columns, rows * (matrix @ x), True)
+    assert_allclose(columns * answer.x, x, atol=1e-8)

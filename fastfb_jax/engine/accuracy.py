@@ -1,7 +1,7 @@
 """How far x may be from the solution, which a small residual does not say.
 
-The error δ of a point solves N·δ = E·(residuals + rounding), with N and E as in `optimality`. The rounding has
-the size of each entry's terms and random signs, as in statistical condition estimation (Kenney and Laub, 1994).
+The error δ of a point solves N·δ = E·(residuals + rounding), with N and E as in `fixed_point`. The rounding
+has the size of each entry's terms and random signs: statistical condition estimation (Kenney and Laub, 1994).
 """
 
 from typing import Any
@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import loops
-from fastfb_jax.engine.optimality import Optimality, is_dense, solve_linearised
+from fastfb_jax.engine.fixed_point import Optimality, jacobian_of, linearised
+from fastfb_jax.engine.optimality import is_dense, solve_by_products, solve_linearised
 from fastfb_jax.engine.residuals import Squares, sides
 from fastfb_jax.linalg import operators, tree
 
@@ -21,6 +22,8 @@ _ROUNDINGS = 2
 # An estimate from few samples can be low, so it is multiplied by this.
 _SAFETY = 3
 _TOL = 1e-5
+_ROUGH_TOL = 1e-2
+_GAIN = 0.7
 
 
 def error_limit(tol: Any) -> Any:
@@ -28,51 +31,59 @@ def error_limit(tol: Any) -> Any:
     return jnp.maximum(1e-2, 100 * tol)
 
 
+def _residuals_and_terms(system: Optimality) -> tuple[jax.Array, jax.Array]:
+    """In the units of z."""
+    primal, dual = sides(system.form, Squares.of(system.form), system.point)
+    residuals = jnp.concatenate([-dual.residual, primal.residual])
+    terms = jnp.concatenate([dual.net + dual.cancelling, primal.net + primal.cancelling])
+    return system.units * residuals, system.units * terms
+
+
+def _relative_in_x(system: Optimality, error: jax.Array, least_size: jax.Array) -> jax.Array:
+    return tree.largest(system.unpack(error)[0]) / tree.largest(system.point.x, least_size)
+
+
 def estimated_error(system: Optimality, least_size: jax.Array, least_dual: jax.Array) -> jax.Array:
-    """The error of x over its size, which is at least `least_size` in each entry's units.
+    """An upper estimate of the relative error of x, and of each multiplier, on which the derivative rests.
 
     It is infinite where rounding could move x along a direction that the system does not resolve.
     """
-    form, point, size = system.form, system.point, len(system.tau)
-    eps, units = jnp.finfo(form.dtype).eps, system.units
-    primal, dual = sides(form, Squares.of(form.structure), point)
-    residuals = units * jnp.concatenate([-dual.residual, primal.residual])
-    terms = units * jnp.concatenate([dual.net + dual.cancelling, primal.net + primal.cancelling])
-    rounding, floor = _ROUNDINGS * eps * terms, jnp.pad(least_size, (0, len(system.sigma))) / units
-    signs = operators.probe(_ROUNDS * len(units), form.dtype).reshape(_ROUNDS, -1)
+    form, size, eps = system.form, len(system.tau), jnp.finfo(system.form.dtype).eps
+    residuals, terms = _residuals_and_terms(system)
+    length = tree.largest(system.z, system.pack(least_size, 0 * least_dual))
+    signs = operators.probe(_ROUNDS * len(terms), form.dtype).reshape(_ROUNDS, -1)
     # Redundant rows make the system singular in λ alone, up to the accuracy of a null vector.
     leak = 30 * eps if is_dense(form) else 10 * eps**0.5
 
     def one_round(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, shift, worst = carry
-        shifted = system.shifted(shift)
-        even = _ROUNDINGS * eps * jnp.sign(terms) * tree.largest(system.z, floor)
-        noise = jnp.where(count == _ROUNDS - 1, even * signs[count], residuals + rounding * signs[count])
-        prox_jacobian = jax.linearize(shifted.proxes, shifted.certificates)[1]
-        rhs = prox_jacobian(noise)
-        answer = solve_linearised(shifted, rhs, jnp.asarray(_TOL, form.dtype), False)
-        resolved = tree.norm(prox_jacobian(answer.unreachable)[:size]) <= leak * tree.norm(
-            answer.unreachable
-        ) + eps * tree.norm(rhs)
-        # x in the user's units, and x and λ together in equilibrated ones, on which the derivative rests.
-        in_x, in_both = (
-            _SAFETY * tree.largest(scale * answer.x) / tree.largest(scale * system.z, scale * floor)
-            for scale in (jnp.where(jnp.arange(len(units)) < size, units, 0), 1)
-        )
-        in_dual = _SAFETY * tree.largest(
-            system.unpack(answer.x)[1] / jnp.maximum(jnp.abs(point.dual), least_dual)
-        )
-        relative = jnp.where(count == _ROUNDS - 1, in_both, jnp.maximum(in_x, in_dual))
-        relative = jnp.where(answer.converged & resolved & ~jnp.isnan(relative), relative, jnp.inf)
-        doubt = jnp.abs(noise) + jnp.abs(jax.jvp(shifted.descend, (system.z,), (answer.x,))[1])
-        return (
-            count + 1,
-            jnp.where(count == 0, releasing(system, _SAFETY * doubt), 0),
-            jnp.maximum(worst, relative),
-        )
+        shifted, last = system.shifted(shift), count == _ROUNDS - 1
+        rounding = _ROUNDINGS * eps * signs[count]
+        noise = jnp.where(last, rounding * jnp.sign(terms) * length, residuals + rounding * terms)
+        noise = jnp.where(system.usable, noise, 0)
+        slope = linearised(shifted.proxes, shifted.certificates)
+        error, converged, left = solve_linearised(shifted, slope(noise), jnp.asarray(_TOL, form.dtype), False)
+        resolved = tree.norm(slope(left)[:size]) <= leak * tree.norm(left) + eps * tree.norm(slope(noise))
+        in_dual = tree.largest(system.unpack(error)[1] / jnp.maximum(jnp.abs(system.point.dual), least_dual))
+        in_x = _relative_in_x(system, error, least_size)
+        relative = _SAFETY * jnp.where(last, tree.largest(error) / length, jnp.maximum(in_x, in_dual))
+        relative = jnp.where(converged & resolved & ~jnp.isnan(relative), relative, jnp.inf)
+        doubt = _SAFETY * (jnp.abs(noise) + jnp.abs(linearised(shifted.descend, system.z)(error)))
+        return count + 1, jnp.where(count == 0, releasing(system, doubt), 0), jnp.maximum(worst, relative)
 
-    start: tuple[jax.Array, ...] = (jnp.int32(0), jnp.zeros_like(units), jnp.zeros((), form.dtype))
+    start: tuple[jax.Array, ...] = (jnp.int32(0), jnp.zeros_like(terms), jnp.zeros((), form.dtype))
     return loops.repeat(one_round, start, _ROUNDS)[2]
+
+
+def evident_error(system: Optimality, least_size: jax.Array, steps: jax.Array) -> jax.Array:
+    """A lower estimate of the relative error of x: a Newton step from a limited number of Krylov steps.
+
+    It counts only if it lowers the residual, so that drifting among many solutions does not.
+    """
+    rhs = linearised(system.proxes, system.certificates)(_residuals_and_terms(system)[0])
+    error = solve_by_products(system, rhs, _ROUGH_TOL, False, steps).x
+    gains = tree.norm(rhs - jacobian_of(system)(error)) < _GAIN * tree.norm(rhs)
+    return jnp.where(gains, _relative_in_x(system, error, least_size), 0)
 
 
 def releasing(system: Optimality, doubt: jax.Array) -> jax.Array:

@@ -9,6 +9,7 @@ from fastfb_jax.engine.residuals import Gauge, Residuals
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form, Point
+from fastfb_jax.problems.scaling import hessian_diagonal
 
 
 class Proof(NamedTuple):
@@ -58,6 +59,13 @@ def independence(form: Form, gauge: Gauge, drift: jax.Array) -> jax.Array:
     return jnp.where(combination.mass > 0, combination.leak / combination.mass, jnp.inf)
 
 
+def is_flat_to_rounding(form: Form, drift: jax.Array) -> jax.Array:
+    """Whether the curvature along a direction is no more than rounding the data could have caused."""
+    structure = form.structure
+    bending, own = tally(sums=[drift * structure.curvature(drift), drift**2 * hessian_diagonal(structure)])
+    return bending < structure.resolution * own
+
+
 def prove_ray(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.Array) -> Proof:
     """A direction of no curvature that stays feasible and descends, so that the dual is infeasible."""
     accuracy, rounding = _tolerances(form)
@@ -72,7 +80,9 @@ def prove_ray(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.Array) 
     leak = tree.total(jnp.sqrt(gauge.scaling.rows) * jnp.abs(image - allowed))
     size = jnp.maximum(residuals.dual_size, gauge.dual_floor)
     flat = (bending <= rounding / 25 * gauge.scaling.curvature * square) & (square > 0)
-    return Proof(flat & (descent > size * (leak / accuracy + rounding * mass)), ray)
+    return Proof(
+        flat & (descent > size * (leak / accuracy + rounding * mass)) & (residuals.dual > gauge.tol), ray
+    )
 
 
 def proves_something(form: Form, gauge: Gauge, residuals: Residuals, drift: Point) -> jax.Array:

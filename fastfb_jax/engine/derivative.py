@@ -12,7 +12,8 @@ from jax.custom_derivatives import SymbolicZero
 from fastfb_jax.base import loops
 from fastfb_jax.base.struct import PyTree, Struct, leaves_and_structure, static
 from fastfb_jax.engine import reporting
-from fastfb_jax.engine.optimality import Optimality, solve_linearised
+from fastfb_jax.engine.fixed_point import Optimality
+from fastfb_jax.engine.optimality import solve_linearised
 from fastfb_jax.engine.precision import rounded
 from fastfb_jax.engine.run import Outcome
 from fastfb_jax.engine.solution import Status
@@ -22,7 +23,7 @@ from fastfb_jax.problems.scaling import Scaling
 from fastfb_jax.splittings.base import Steps, lipschitz_bounds
 from fastfb_jax.splittings.primal_dual import AdaptivePrimalDual
 
-_LOOSEST_TOL = 1e-10
+_LOOSEST_TOL = 1e-8
 
 Pair = tuple[jax.Array, jax.Array]
 
@@ -50,7 +51,9 @@ def system_at(form: Form, outcome: Outcome, smoothing: jax.Array | None, equilib
     """The optimality condition, kept finite for a failed instance so that no NaN reaches shared data."""
     usable = _usable(outcome)
     point = jax.tree.map(lambda v: jnp.where(usable, v, 0), outcome.point)
-    tau, sigma = tree.select(usable, outcome.equilibrated_steps if equilibrated else outcome.natural_steps, (1.0, 1.0))
+    tau, sigma = tree.select(
+        usable, outcome.equilibrated_steps if equilibrated else outcome.natural_steps, (1.0, 1.0)
+    )
 
     def finite(leaf: Any) -> Any:
         return jnp.where(jnp.isfinite(leaf), leaf, 0) if tree.is_floating(leaf) else leaf

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from fastfb_jax.base import loops
 from fastfb_jax.engine.accuracy import releasing
 from fastfb_jax.engine.conditioning import equilibrated_steps
-from fastfb_jax.engine.optimality import Optimality, solve_linearised
+from fastfb_jax.engine.fixed_point import Optimality
+from fastfb_jax.engine.optimality import solve_linearised
 from fastfb_jax.engine.residuals import Gauge, first_positive, sides
 from fastfb_jax.linalg import operators, tree
 from fastfb_jax.problems import faults
 from fastfb_jax.problems.form import Form, Point
 from fastfb_jax.problems.scaling import equilibrate
 
-# Steps this short find the nearest subgradients, and all but leave x and λ where they are.
-_SHORT = 1e-4
 # A multiplier or a slack below this share of its terms may be zero.
 _WEAK = 1e-6
 _INVERSE_ITERATIONS = 2
@@ -54,12 +53,14 @@ def diagnose(form: Form, x: jax.Array, dual: jax.Array, tol: jax.Array, wanted: 
     form = form.compact()
     gauge = Gauge.of(form, equilibrate(form.structure), tol)
     guess = Point(x, -form.gradient(x) - form.K.adjoint(dual), form.constraint(x), dual)
-    tau, sigma = gauge.scaling.steps(gauge.balance(gauge.measure(form, guess)))
-    point = form.certified(guess, _SHORT * tau, _SHORT * sigma)
+    steps = gauge.scaling.steps(gauge.balance(gauge.measure(form, guess)))
+    steps = equilibrated_steps(form, form.certified(guess, *steps), steps)
+    # A `Solution` holds no μ and u, so the nearest ones stand in.
+    point = form.certified(guess, *steps)
     # The returned point was rounded to the data's dtype.
     judged = gauge.judge(form, point._replace(x=x, dual=dual), form.structure.resolution)
     on_rows, on_columns = sides(form, gauge.squares, point._replace(x=x, dual=dual))
-    system = Optimality(form, point, *equilibrated_steps(form, point, (tau, sigma)), wanted, None)
+    system = Optimality(form, point, *steps, wanted, None)
     return Diagnosis(
         rows=Entries(judged.rows, on_rows.residual),
         columns=Entries(judged.columns, on_columns.residual),

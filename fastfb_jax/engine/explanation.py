@@ -202,7 +202,8 @@ def _advice(run: Run, solution: Solution, found: Diagnosis) -> list[str]:
             advice.append("Raise max_iter, or go on with warm_start=solution.")
         else:
             advice.append(f"Accept this point, or raise tol above {float(solution.residual):.0e}.")
-            advice += ["Remove rows that repeat others up to rounding."] * bool(conditioning.redundant)
+            if conditioning.redundant and run.row_names:
+                advice.append("Remove rows that repeat others up to rounding.")
         if not run.polish:
             advice.append("Leave polish on.")
         if run.arithmetic.inner == SINGLE or (run.arithmetic.data == SINGLE and not _ran_out(run, solution)):

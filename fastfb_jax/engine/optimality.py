@@ -1,8 +1,4 @@
-"""The optimality condition z = Π(z − L(z)) around a solution, and linear solves with its Jacobian.
-
-z is (x, λ) in units of the natural steps, Π is the pair of proxes and L(x, λ) = (∇h + Kᵀλ, b − Kx).
-The Jacobian is N = I − E + E·L′, with E = Π′.
-"""
+"""Linear solves with the Jacobian N of the optimality condition, which `fixed_point` defines."""
 
 import functools
 from collections.abc import Callable
@@ -11,87 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
-from jax import lax
 
-from fastfb_jax.base import loops, meshes
-from fastfb_jax.base.loops import varying
-from fastfb_jax.base.struct import PyTree, Struct
+from fastfb_jax.base import loops
+from fastfb_jax.base.struct import PyTree
 from fastfb_jax.engine import batching, newton
+from fastfb_jax.engine.fixed_point import Optimality, dense_jacobian, diagonal_slope, jacobian_of, linearised
 from fastfb_jax.linalg import krylov, least_squares
 from fastfb_jax.linalg.krylov import Answer, Map
 from fastfb_jax.linalg.operators import may_be_sharded
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.saddle import Weights, cholesky_solve
-from fastfb_jax.problems.form import Form, Point
+from fastfb_jax.problems.form import Form
 
 _MOST_KRYLOV_STEPS = 20_000
 _MOST_KRYLOV_STEPS_WITH_FACTOR = 50
-
-
-class Optimality(Struct):
-    """With `smoothing` κ, this is the condition of one proximal step of length 1/κ from the solution."""
-
-    form: Form
-    point: Point
-    tau: jax.Array
-    sigma: jax.Array
-    usable: jax.Array
-    smoothing: jax.Array | None
-
-    @property
-    def units(self) -> jax.Array:
-        return jnp.sqrt(jnp.concatenate([self.tau, self.sigma]))
-
-    def pack(self, x: jax.Array, dual: jax.Array) -> jax.Array:
-        return jnp.concatenate([x, dual]) / self.units
-
-    def unpack(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return z[: len(self.tau)] * jnp.sqrt(self.tau), z[len(self.tau) :] * jnp.sqrt(self.sigma)
-
-    def operator(self, z: jax.Array) -> jax.Array:
-        """L(z), less its value at the solution: this is only ever differentiated there."""
-        form, (x, dual) = self.form, self.unpack(z)
-        slope, violation = form.gradient(x) + form.K.adjoint(dual), form.constraint(x)
-        if self.smoothing is not None:
-            slope, violation = slope + self.smoothing * x, violation - self.smoothing * dual
-        value = self.units * jnp.concatenate([slope, -violation])
-        return jnp.where(self.usable, value - lax.stop_gradient(value), 0)
-
-    @property
-    def certificates(self) -> jax.Array:
-        """z − L(z) at the solution, free of the point's residuals, so that E is taken on the right piece."""
-        point = self.point
-        return self.pack(point.x + self.tau * point.mu, point.dual + self.sigma * point.u)
-
-    def descend(self, z: jax.Array) -> jax.Array:
-        """z − L(z)."""
-        return self.certificates + (z - lax.stop_gradient(z)) - self.operator(z)
-
-    def shifted(self, shift: jax.Array) -> "Optimality":
-        """The system whose E is taken this far from the certificates."""
-        on_x, on_dual = self.unpack(shift)
-        mu, u = self.point.mu + on_x / self.tau, self.point.u + on_dual / self.sigma
-        return self.replace(point=self.point._replace(mu=mu, u=u))
-
-    def proxes(self, v: jax.Array) -> jax.Array:
-        on_x, on_dual = self.unpack(v)
-        if self.smoothing is None:
-            x = self.form.f.prox(on_x, self.tau)
-        else:
-            # The prox of f's Moreau envelope, shifted so that its gradient at the solution is still μ.
-            x = (
-                on_x
-                - self.tau
-                * self.form.primal_prox(on_x + self.smoothing * self.point.mu, self.tau + self.smoothing)[1]
-            )
-        return self.pack(x, self.form.dual_prox(on_dual, self.sigma)[1])
-
-    def residual(self, z: jax.Array) -> jax.Array:
-        return z - self.proxes(self.descend(z))
-
-    @property
-    def z(self) -> jax.Array:
-        return self.pack(self.point.x, self.point.dual)
 
 
 def is_dense(form: Form) -> bool:
@@ -116,9 +45,8 @@ def _solver(form: Form) -> _Solver:
         return _Solver("a Cholesky factorisation", _factorise_saddle, _solve_by_saddle)
     if is_dense(form):
         return _Solver("an LU factorisation", _factorise_dense, _solve_by_dense)
-    if form.has_objective:
-        return _Solver("MINRES", lambda _: None, _solve_symmetrised)
-    return _Solver("generalised conjugate residuals", lambda _: None, _solve_general)
+    name = "MINRES" if form.has_objective else "generalised conjugate residuals"
+    return _Solver(name, lambda _: None, _solve_unfactorised)
 
 
 def linear_solver(form: Form) -> str:
@@ -155,15 +83,10 @@ def _held_apart(
     """N is the identity on held entries and free rows. Taken out first, their size cannot excuse the rest."""
     if not newton.is_diagonal(system.form):
         return solve(rhs)
-    slope = _slope(system)
+    slope = diagonal_slope(system)
     known = jnp.where(slope == 0, rhs, 0)
-    answer = solve(rhs - (known if transposed else _jacobian(system, False, lambda v: slope * v)(known)))
+    answer = solve(rhs - (known if transposed else jacobian_of(system, False, lambda v: slope * v)(known)))
     return answer._replace(x=answer.x + known)
-
-
-def _slope(system: Optimality) -> jax.Array:
-    """E, where it is diagonal."""
-    return jax.jvp(system.proxes, (system.certificates,), (varying(jnp.ones_like(system.z)),))[1]
 
 
 def _compact(system: Optimality) -> Optimality:
@@ -180,20 +103,6 @@ def _ridge(system: Optimality, wide: bool = False) -> float:
     if system.form.dtype == jnp.float64:
         return 1e-6 if wide else 1e-9
     return 1e-3 if wide else 3e-5
-
-
-def _derivative(function: Map, at: jax.Array, transposed: bool = False) -> Map:
-    if not transposed:
-        return jax.linearize(function, at)[1]
-    pullback = jax.vjp(function, at)[1]
-    return lambda v: pullback(v)[0]
-
-
-def _jacobian(system: Optimality, transposed: bool = False, slope: Map | None = None) -> Map:
-    """N or its transpose, summed in an order in which no small curvature is lost beside the identity."""
-    E = slope or _derivative(system.proxes, system.certificates, transposed)
-    operator = _derivative(system.operator, system.z, transposed)
-    return lambda v: (v - E(v)) + (operator(E(v)) if transposed else E(operator(v)))
 
 
 def _preconditioned(system: Optimality, jacobian: Map, near_inverse: Map, rhs: jax.Array, tol: Any) -> Answer:
@@ -216,13 +125,15 @@ def _preconditioned(system: Optimality, jacobian: Map, near_inverse: Map, rhs: j
     if not dense:
         return answer
     length, size = tally(peaks=[answer.x, rhs])
-    return answer._replace(converged=answer.converged & (length <= size * jnp.finfo(rhs.dtype).eps ** (-1 / 3)))
+    return answer._replace(
+        converged=answer.converged & (length <= size * jnp.finfo(rhs.dtype).eps ** (-1 / 3))
+    )
 
 
 def _factorise_saddle(system: Optimality) -> PyTree:
     give, size, kappa = _give(system), len(system.tau), 0 if system.smoothing is None else system.smoothing
     saddle = newton.saddle_at(system.form, system.point.x)
-    slope = _slope(system)
+    slope = diagonal_slope(system)
     floor = jnp.where(jnp.arange(len(slope)) < size, _ridge(system, saddle.wide), give)
     springs = newton.stiffness(slope, give, floor.astype(slope.dtype), 1 / system.units**2) + kappa
     weights = Weights(springs[:size], 1 / springs[size:])
@@ -243,20 +154,9 @@ def _solve_by_saddle(
         z = system.pack(x, sign * dual)
         return z / softened if transposed else z
 
-    return _preconditioned(system, _jacobian(system, transposed, lambda v: slope * v), near_inverse, rhs, tol)
-
-
-def dense_jacobian(system: Optimality) -> jax.Array:
-    """N as a matrix."""
-    identity = varying(jnp.eye(system.z.size, dtype=system.z.dtype))
-    jacobian, structure = _jacobian(system), system.form.structure
-    # A sparse product needs a temporary for each nonzero and column, so many columns go in blocks.
-    work = sum(m.cost for m in (structure.K, structure.B, structure.P) if m is not None and not m.stored)
-    # And all columns at once would need as much memory on each device as the whole of a sharded matrix.
-    block = min(max(2**25 // max(work, 1), 1), -(-len(identity) // meshes.device_count(system.form)))
-    if block == len(identity):
-        return jax.vmap(jacobian, out_axes=1)(identity)
-    return batching.map_in_blocks(jacobian, identity, block).T
+    return _preconditioned(
+        system, jacobian_of(system, transposed, lambda v: slope * v), near_inverse, rhs, tol
+    )
 
 
 def _factorise_dense(system: Optimality) -> PyTree:
@@ -268,23 +168,23 @@ def _solve_by_dense(
     system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any, transposed: bool
 ) -> Answer:
     near_inverse = functools.partial(jax.scipy.linalg.lu_solve, factors, trans=int(transposed))
-    return _preconditioned(system, _jacobian(system, transposed), near_inverse, rhs, tol)
+    return _preconditioned(system, jacobian_of(system, transposed), near_inverse, rhs, tol)
 
 
-def _solve_general(system: Optimality, factors: None, rhs: jax.Array, tol: Any, transposed: bool) -> Answer:
-    return krylov.gcr(_jacobian(system, transposed), None, rhs, tol, _MOST_KRYLOV_STEPS)
-
-
-def _solve_symmetrised(
+def _solve_unfactorised(
     system: Optimality, factors: None, rhs: jax.Array, tol: Any, transposed: bool
 ) -> Answer:
-    """With T = I − L′, N⁻¹ = I + E·S⁻¹·E·T for S = E − E·T·E, which a sign on λ makes symmetric."""
-    slope = _derivative(system.proxes, system.certificates)
-    descend = _derivative(system.descend, system.z, transposed)
+    return solve_by_products(system, rhs, tol, transposed, _MOST_KRYLOV_STEPS)
+
+
+def solve_by_products(system: Optimality, rhs: jax.Array, tol: Any, transposed: bool, steps: Any) -> Answer:
+    """With T = I − L′, N⁻¹ = I + E·S⁻¹·E·T for S = E − E·T·E. A sign on λ makes S symmetric for a minimisation."""
+    if not system.form.has_objective:
+        return krylov.gcr(jacobian_of(system, transposed), None, rhs, tol, steps)
+    slope = linearised(system.proxes, system.certificates)
+    descend = linearised(system.descend, system.z, transposed)
     sign = jnp.where(jnp.arange(rhs.size) < len(system.tau), 1, -1).astype(rhs.dtype)
     right = slope(rhs if transposed else descend(rhs))
-    found = krylov.minres(
-        lambda v: sign * slope(v - descend(slope(v))), sign * right, tol, _MOST_KRYLOV_STEPS
-    )
+    found = krylov.minres(lambda v: sign * slope(v - descend(slope(v))), sign * right, tol, steps)
     inner = slope(found.x)
     return Answer(rhs + (descend(inner) if transposed else inner), found.converged, sign * found.unreachable)

@@ -144,7 +144,9 @@ def polish(form: Form, gauge: Gauge, start: Polished, first_ratio: jax.Array, go
                 needed &= tree.largest(jnp.concatenate(weights) - state.weights) != 0
             return loops.when(needed, lambda _: anew(weights).T, state.factor).T
 
-        target, factor, weights = lagrangian.newton_target(state.x, give / reach, factorise, bold_give**2 * reach)
+        target, factor, weights = lagrangian.newton_target(
+            state.x, give / reach, factorise, bold_give**2 * reach
+        )
         point = form.certified(target, tau, sigma)
         residuals = gauge.measure(form, point)
         # Relative residuals would flatter a point that is far too large.

@@ -11,14 +11,17 @@ Oettli and Prager (1964):
     dual   = maxⱼ |sⱼ| / (max(|∇ⱼh|, |μⱼ|)     + θ·Cⱼ + ψⱼ),    Cⱼ² = Σᵢ (Kᵢⱼλᵢ)² + the squared terms of ∇ⱼh
     gap    = (|λᵀr| + |xᵀs|) / (1 + |objective| + rounding)
 
-R and C are the terms that cancel. They count for θ = 1/100, or for ten roundings if that is more.
+R and C are the terms that cancel. They count for θ = 1/100, though θ·C for no more than the largest
+equilibrated entry of ∇h(0), ∇h(x) and μ; or for ten roundings, if that is more.
 
 All terms of an entry can vanish at the solution, so it has a floor φ or ψ as well. That is the harmonic mean
-of the nonzero equilibrated data, which no large entry can raise, and it is at most 1 in the user's units
-unless that is below rounding.
+of the nonzero equilibrated data, which no large entry can raise. It is at most 1 in the user's units, unless
+that is below rounding.
 
-Rows that repeat each other up to rounding cannot all be met. Once a solve has shown that, θ rises for the rows
-until it covers two roundings of float32.
+A matrix-free problem has no Newton steps to finish it. There θ = 1, and φ is the data's 99th percentile.
+
+Rounding can make repeated rows conflict, or tilt a flat direction of P. Once a solve has shown either, θ
+rises until it covers two roundings of the data.
 """
 
 from typing import Any, NamedTuple
@@ -28,18 +31,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from fastfb_jax.base.struct import Struct
-from fastfb_jax.linalg import operators, tree
+from fastfb_jax.engine import newton
+from fastfb_jax.linalg import operators
 from fastfb_jax.linalg.operators import Operator
 from fastfb_jax.linalg.reductions import tally
-from fastfb_jax.problems.form import Form, Point, Structure
+from fastfb_jax.problems.form import Form, Point
 from fastfb_jax.problems.scaling import Scaling, hessian_diagonal
 
 # Data this much smaller than the problem's natural size are taken for rounding noise.
 _NEGLIGIBLE = 1e-6
 _CANCELLING_SHARE = 0.01
 _ROUNDINGS = 10
-# Redundant rows that were rounded to float32, or printed to eight digits, conflict by this share of their terms.
-_CONFLICT = 2 * float(np.finfo(np.float32).eps)
+_DATA_ROUNDINGS = 2
+# Rows in float64 are often printed to no more digits than float32 has. That excuses this many floors at most.
+_SINGLE_EPS = float(np.finfo(np.float32).eps)
+_PRINTED = 1000
+_LENIENT_GAP = 1000
 # Beside the largest term of the problem, nothing smaller than this is asked for in any arithmetic.
 _FINEST = _ROUNDINGS * float(np.finfo(np.float64).eps)
 
@@ -49,6 +56,10 @@ def default_tol(dtype: Any, data_dtype: Any = None) -> float:
     if dtype != jnp.float64:
         return 1e-5
     return 1e-7 if data_dtype == jnp.float32 else 1e-8
+
+
+def tolerance(form: Form, tol: jax.Array | None) -> jax.Array:
+    return jnp.asarray(default_tol(form.dtype, form.structure.data_dtype) if tol is None else tol, form.dtype)
 
 
 class Residuals(NamedTuple):
@@ -67,7 +78,7 @@ class Residuals(NamedTuple):
 
     @property
     def primal(self) -> jax.Array:
-        """The part of `lenient` that measures feasibility."""
+        """The primal figure, forgiving rows that conflict by rounding."""
         return self.figures[1]
 
     def squared_tangent(self, ratio: jax.Array) -> jax.Array:
@@ -84,9 +95,14 @@ class Residuals(NamedTuple):
         return self.figures[5]
 
     @property
-    def lenient(self) -> jax.Array:
-        """The total where rows conflict by rounding. Their multipliers drift, so it leaves out the gap."""
+    def dual(self) -> jax.Array:
+        """The dual figure, forgiving what the rounding of the data explains."""
         return self.figures[6]
+
+    @property
+    def lenient(self) -> jax.Array:
+        """The total where the data conflict by rounding. Multipliers then drift, so their gap is left out."""
+        return jnp.maximum(self.primal, self.dual)
 
 
 def first_positive(*candidates: Any) -> jax.Array:
@@ -106,22 +122,24 @@ class Side(NamedTuple):
 
 
 class Squares(NamedTuple):
-    """The matrices with their entries squared, from which the sizes of terms are read."""
+    """The data with their entries squared, from which the sizes of terms are read."""
 
     K: Operator
     P: Operator | None
     B: Operator
+    constant: jax.Array  # of a quadratic's gradient
 
     @classmethod
-    def of(cls, structure: Structure) -> "Squares":
-        K, P, B = structure.K, structure.P, structure.B
-        return cls(K.squared(sampled=True), P and P.squared(sampled=True), B.squared(sampled=True))
+    def of(cls, form: Form) -> "Squares":
+        K, P, B = form.K, form.structure.P, form.structure.B
+        constant = form.q**2 + B.adjoint(form.c) ** 2
+        return cls(K.squared(sampled=True), P and P.squared(sampled=True), B.squared(sampled=True), constant)
 
 
 def _cancelling_terms(form: Form, squares: Squares, point: Point) -> tuple[jax.Array, jax.Array]:
     """R and C."""
     x = point.x
-    on_columns = squares.K.adjoint(point.dual**2) + form.q**2
+    on_columns = squares.K.adjoint(point.dual**2) + squares.constant
     if squares.P is not None:
         on_columns += squares.P.apply(x**2)
     if form.c.size:
@@ -161,6 +179,12 @@ def _harmonic_terms(data: jax.Array) -> list[jax.Array]:
     return [counts.astype(data.dtype), jnp.where(counts, 1 / jnp.abs(data), 0)]
 
 
+def _percentile(data: jax.Array) -> jax.Array:
+    """About the 99th percentile of the magnitudes, from at most a few thousand of them."""
+    sample = jnp.sort(jnp.abs(jnp.append(data[:: len(data) // 4096 | 1], 0)))
+    return sample[len(sample) * 99 // 100 - 1]
+
+
 class Gauge(Struct):
     """A problem's natural sizes in equilibrated units, against which residuals are judged."""
 
@@ -185,8 +209,9 @@ class Gauge(Struct):
         # How far from the origin the domains of f and g lie.
         inside = form.f.prox(zero, scaling.columns) / column
         outside = row * (form.g.prox(-form.b, 1 / scaling.rows) + form.b)
+        distances = jnp.where((inside == 0) & (bending > 0), slope / bending, inside)
         slope_square, inner_square, inner_count, inner_sum, pull, inner_push = tally(
-            sums=[slope**2, inside**2, *_harmonic_terms(jnp.where(inside == 0, slope / bending, inside))],
+            sums=[slope**2, inside**2, *_harmonic_terms(distances)],
             peaks=[slope, inside],
         )
         outer_square, outer_count, outer_sum, outer_push = tally(
@@ -200,10 +225,13 @@ class Gauge(Struct):
         # Where h gives no data, the weights of f and g do.
         penalties = form.f.penalty(typical_x * column) + form.g.penalty(typical_x / row)
         typical_dual = first_positive(dual_count / dual_sum, penalties / (typical_x * sum(form.K.shape)))
+        if not newton.can_factorise(form):
+            # First-order steps cannot meet a row whose terms vanish to the scale of the tiniest data.
+            typical_x = first_positive(jnp.maximum(_percentile(distances), _percentile(outside)), typical_x)
         guess = jnp.sqrt(first_positive(slope_square) / first_positive(inner_square + outer_square))
         return cls(
             scaling=scaling,
-            squares=Squares.of(form.structure),
+            squares=Squares.of(form),
             pull=pull,
             primal_floor=primal_floor,
             dual_floor=first_positive(pull, scaling.curvature * primal_floor),
@@ -220,7 +248,6 @@ class Gauge(Struct):
         primal, dual = sides(form, self.squares, point)
         row, column = jnp.sqrt(self.scaling.rows), jnp.sqrt(self.scaling.columns)
         rounding = _ROUNDINGS * (eps or jnp.finfo(form.dtype).eps) / self.tol
-        share = jnp.maximum(_CANCELLING_SHARE, rounding)
         primal_square, on_rows, row_size, largest_row = tally(
             sums=[(row * primal.residual) ** 2, point.dual * primal.residual],
             peaks=[row * primal.net, primal.net + primal.cancelling],
@@ -236,30 +263,43 @@ class Gauge(Struct):
         def floor(typical: jax.Array, largest: jax.Array) -> jax.Array:
             return jnp.minimum(typical, jnp.maximum(1, rounding * largest)) + _FINEST / self.tol * largest
 
-        def relative(side: Side, share: jax.Array, floor: jax.Array) -> jax.Array:
-            return jnp.abs(side.residual) / (side.net + share * side.cancelling + floor)
+        def relative(side: Side, allowance: jax.Array) -> jax.Array:
+            return jnp.abs(side.residual) / (side.net + allowance)
 
         # The largest term is taken in both units, so that neither the user's scales nor ours can inflate it.
         row_floor = floor(self.typical[0] / row, jnp.minimum(primal_size / row, largest_row))
         column_floor = floor(self.typical[1] / column, jnp.minimum(dual_size / column, largest_column))
-        rows, columns = relative(primal, share, row_floor), relative(dual, share, column_floor)
+        # Terms of Px that dwarf every net force mean ill conditioning, where a small residual says little.
+        if newton.can_factorise(form):
+            for_rows = jnp.maximum(_CANCELLING_SHARE, rounding) * primal.cancelling + row_floor
+            counted = jnp.minimum(_CANCELLING_SHARE * dual.cancelling, dual_size / column)
+            for_columns = jnp.maximum(counted, rounding * dual.cancelling) + column_floor
+        else:
+            for_rows = primal.cancelling + row_floor
+            for_columns = jnp.minimum(dual.cancelling, dual_size / column) + column_floor
+        rows, columns = relative(primal, for_rows), relative(dual, for_columns)
         gap = jnp.zeros_like(dual_size)
         if form.has_objective:
             # For a quadratic h the duality gap is the difference of these two products.
             value = jnp.abs(form.objective(point.x, point.u))
             gap = (jnp.abs(on_rows) + jnp.abs(on_columns)) / (1 + value + rounding * primal_size * dual_size)
-        stationarity = tree.largest(columns)
-        strict, infeasibility = tally(
-            peaks=[rows, relative(primal, jnp.maximum(share, _CONFLICT / self.tol), row_floor)]
+        coarse = _DATA_ROUNDINGS * form.structure.resolution / self.tol
+        printed = jnp.minimum(
+            _DATA_ROUNDINGS * _SINGLE_EPS / self.tol * primal.cancelling, _PRINTED * row_floor
         )
-        total, lenient = (
-            jnp.maximum(jnp.maximum(strict, gap), stationarity),
-            jnp.maximum(infeasibility, stationarity),
+        forgiven = jnp.maximum(coarse * primal.cancelling, printed)
+        in_rows, lenient_rows = tally(peaks=[rows, relative(primal, for_rows + forgiven)])
+        in_columns, lenient_columns = tally(
+            peaks=[columns, relative(dual, for_columns + coarse * dual.cancelling)]
         )
+        if form.has_objective:
+            # Far along a ray, the terms are large enough to excuse anything but the gap.
+            lenient_columns = jnp.maximum(lenient_columns, jnp.abs(on_columns) / (_LENIENT_GAP * (1 + value)))
+        total = jnp.maximum(jnp.maximum(in_rows, in_columns), gap)
         # A maximum may drop a NaN on some backends; a sum never does.
         finite = jnp.isfinite(primal_square + dual_square + total)
-        total, lenient = jnp.where(finite, total, jnp.inf), jnp.where(finite, lenient, jnp.inf)
-        figures = [total, infeasibility, primal_square, dual_square, primal_size, dual_size, lenient]
+        total, lenient_rows = jnp.where(finite, total, jnp.inf), jnp.where(finite, lenient_rows, jnp.inf)
+        figures = [total, lenient_rows, primal_square, dual_square, primal_size, dual_size, lenient_columns]
         return Judged(rows, columns, gap, Residuals(jnp.stack(figures)))
 
     def balance(self, residuals: Residuals) -> jax.Array:

@@ -96,6 +96,9 @@ def _stop_if_spent(job: Job, p: Progress, drift: Point) -> Progress:
         angle = certificates.independence(job.form, job.gauge, drift.dual)
         stalled |= (angle < _REPEATED) & (residuals.lenient <= job.tol)
         stalled |= (jnp.maximum(angle, lowest) < _NEARLY_REPEATED) & (idle > 80 * CHUNK)
+    structure = job.form.structure
+    if structure.P is not None and structure.resolution > jnp.finfo(structure.dtype).eps:
+        stalled |= certificates.is_flat_to_rounding(job.form, drift.x) & (residuals.lenient <= job.tol)
     return _end(
         stalled | (steps >= job.options.max_iter), Status.MAX_ITER, p._replace(record=(lowest, since))
     )

@@ -118,7 +118,7 @@ class _Directions(NamedTuple):
     singular: jax.Array
 
 
-def gcr(apply: Map, near_inverse: Map | None, rhs: jax.Array, tol: Any, max_steps: int) -> Answer:
+def gcr(apply: Map, near_inverse: Map | None, rhs: jax.Array, tol: Any, max_steps: Any) -> Answer:
     """Generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983)."""
     noise, n = 10 * jnp.finfo(rhs.dtype).eps, len(rhs)
     memory = 30 if near_inverse is None else 12
@@ -168,7 +168,7 @@ class _Lanczos(NamedTuple):
     singular: jax.Array
 
 
-def minres(apply: Map, rhs: jax.Array, tol: Any, max_steps: int) -> Answer:
+def minres(apply: Map, rhs: jax.Array, tol: Any, max_steps: Any) -> Answer:
     """MINRES (Paige and Saunders, 1975) for a symmetric map, which may be indefinite or singular.
 
     Its usual test of ‖A r‖ / ‖r‖ cannot tell an eigenvalue of √eps from zero. So it goes on, and calls the

@@ -17,6 +17,7 @@ _PASSES = 10
 _BALANCED = 2
 _WILD = 30
 _SWEEPS = 20
+_DOMINANT = 100
 
 
 class Scaling(NamedTuple):
@@ -93,13 +94,26 @@ def _start(structure: Structure, diagonal: jax.Array) -> jax.Array:
         return tree.total(jnp.log(jnp.where(sums > 0, sums / jnp.sqrt(squares.apply(columns)), 1)))
 
     def best(_: jax.Array) -> jax.Array:
-        by_curvature = jnp.log(_reciprocal(diagonal))
+        by_curvature = jnp.log(_without_dominant_columns(structure.K, _reciprocal(diagonal)))
         logs = jnp.stack([by_curvature, _by_geometric_means(structure.K, by_curvature), 0 * ones])
         starts = jnp.exp(logs - jnp.mean(logs, axis=1, keepdims=True))
         return starts[jnp.argmax(jnp.nan_to_num(jax.vmap(evenness)(starts), nan=-jnp.inf))]
 
     lengths = squares.adjoint(_reciprocal(squares.apply(ones)))
     return loops.when(jnp.maximum(_spread(diagonal), _spread(lengths)) > _WILD, best, ones)
+
+
+def _without_dominant_columns(K: Operator, columns: jax.Array) -> jax.Array:
+    """Shrink each column that drowns the rest of all its rows, as that of a slack with a tiny ridge does."""
+    squares, pattern = K.squared(), K.entrywise(lambda entry: jnp.abs(jnp.sign(entry)))
+    shared = (pattern.apply(jnp.ones_like(columns)) > 1.5).astype(columns.dtype)
+    counts = pattern.adjoint(shared)
+
+    def shrink(columns: jax.Array) -> jax.Array:
+        shares = columns * squares.adjoint(shared * _reciprocal(squares.apply(columns)))
+        return jnp.where(shares > (1 - 1 / _DOMINANT) * counts, columns / _DOMINANT, columns)
+
+    return loops.repeat(shrink, columns, _SWEEPS)
 
 
 def _by_geometric_means(K: Operator, start: jax.Array) -> jax.Array:

@@ -3,6 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fastfb_jax as fb
@@ -70,3 +72,14 @@ def test_bad_arguments_are_named():
     optimiser = fb.optax_fastfb(0.1)
     with pytest.raises(ValueError, match="params"):
         optimiser.update(jnp.ones(2), optimiser.init(jnp.ones(2)))
+
+
+@given(st.floats(-12, -3), st.floats(-3, 3), st.sampled_from([-1, 1]))
+def test_rounding_the_update_does_not_leave_the_domain(digits, start, side):
+    bound = np.float32(side * 10**digits)
+    optimiser = fb.optax_fastfb(1.0, fb.Box(bound, None) if side > 0 else fb.Box(None, bound))
+    x = jnp.float32([start])
+    move, _ = optimiser.update(jnp.float32([10 * side]), optimiser.init(x), x)
+    landed = side * optax.apply_updates(x, move)
+    assert landed.dtype == np.float32
+    assert side * bound <= landed <= side * bound + 1e-6

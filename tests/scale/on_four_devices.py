@@ -62,14 +62,14 @@ def one_instance():
     return jax.jit(with_gradient(lasso))
 
 
-def assert_as_on_one_device(result, shared, failed=()):
+def assert_as_on_one_device(result, shared, failed=(), tol=1e-6):
     (B, c, weight), _, _ = batch(shared)
     each = [one_instance()(B if shared else B[i], c[i], weight) for i in range(BATCH)]
     each = [jax.tree.map(np.zeros_like, one) if i in failed else one for i, one in enumerate(each)]
     (dB, dc, dweight), x = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
     expected = dB.sum(0) if shared else dB, dc, dweight.sum(), x
     for found, wanted in zip(jax.tree.leaves(result), expected, strict=True):
-        np.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-6)
+        np.testing.assert_allclose(found, wanted, rtol=tol, atol=tol)
 
 
 def collectives(compiled):
@@ -192,3 +192,16 @@ def test_the_data_of_a_smooth_function_are_not_gathered():
 
     data = place(line(AUTO), [normal(1000, 64)], [P(None, "d")])
     assert largest_array(jax.jit(logistic).lower(*data).compile()) < 0.6 * data[0].size
+
+
+@pytest.mark.parametrize("way", [AUTO, EXPLICIT, "shard_map"])
+def test_float64_inside_a_sharded_float32_program(way):
+    mesh, (data, axes, specs) = line(AUTO if way == AUTO else EXPLICIT), batch(False)
+    with jax.enable_x64(False):
+        mapped = jax.vmap(lasso_by_closure, axes)
+        if way == "shard_map":
+            mapped = jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=P("d"))
+        result = jax.jit(with_gradient(mapped))(*place(mesh, data, specs))
+    assert result[1].dtype == np.float32
+    assert result[1].sharding.is_equivalent_to(NamedSharding(mesh, P("d")), 2)
+    assert_as_on_one_device(result, False, tol=1e-4)

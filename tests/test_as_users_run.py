@@ -1,0 +1,44 @@
+"""In a fresh process, with x64 off and XLA's default flags, none of which holds in the other tests."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from benchmarks.differential.families import APPLICATIONS
+from tests.test_docs import EXAMPLES, ROOT
+
+PLAIN = """
+import jax
+assert not jax.config.jax_enable_x64 and not jax.config.values["jax_disable_most_optimizations"]
+"""
+
+
+def run(script):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}
+    command = [sys.executable, "-c", PLAIN + script]
+    result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_the_readmes_example():
+    check = """
+step = 0.01
+ahead, behind = (jnp.sum(code(cs[0], 0.5 + k * step).x ** 2) for k in (1, -1))
+print(batch.x.dtype, abs(slope * 2 * step / (ahead - behind) - 1) < 0.01)
+"""
+    assert run("".join(EXAMPLES["README.md"]) + check).split() == ["float32", "True"]
+
+
+@pytest.mark.parametrize("family", APPLICATIONS)
+def test_an_application_has_no_false_status_and_no_wrong_gradient(family):
+    script = f"""
+from benchmarks.differential import verdicts
+for precision in (None, "float32"):
+    print(*(result.verdict for _, result in verdicts({family!r}, range(40), precision)), sep=",")
+"""
+    default, single = (set(line.split(",")) for line in run(script).splitlines())
+    assert default == {"right"}
+    assert "right" in single and single <= {"right", "undecided", "NaN gradient"}
