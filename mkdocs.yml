@@ -13,6 +13,7 @@ nav:
   - Batching: batching.md
   - Differentiation: differentiation.md
   - Statuses and accuracy: statuses.md
+  - Precision: precision.md
   - Methods: methods.md
   - GPUs, devices and long runs: scale.md
   - Problem files: files.md

@@ -32,8 +32,8 @@ def prepare(
 
     The result is a pytree. Vectors, bounds and weights may change from solve to solve. Residuals are
     always measured on the problem that is solved, so changed matrices can cost steps, or convergence, but
-    cannot pass a wrong answer. `splitting` and `precision` are as in `solve`, which then follows them. A solve
-    that asks for another precision does this work again.
+    cannot pass a wrong answer. `splitting` and `precision` are as in `solve`, which then follows them.
+    A solve that asks for another precision does this work again.
 
     Example:
         >>> problem = fb.QP(jnp.eye(2), jnp.zeros(2), A=[1, 1], b=1)

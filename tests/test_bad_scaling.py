@@ -62,7 +62,7 @@ def test_one_large_cost_bound_or_scale_excuses_nothing_else(precision, rng, line
 
 
 def soft_mpc(ridge, units):
-    """A chain of masses, whose exact dynamics have entries down to 1e-16, with priced limits on its states."""
+    """A chain of masses, whose dynamics have entries down to 1e-16, with priced limits on its states."""
     masses, horizon = 5, 8
     n = 2 * masses
     flow = np.zeros((n + 1, n + 1))
@@ -85,7 +85,7 @@ def soft_mpc(ridge, units):
 
 
 @pytest.mark.parametrize("orders", [0, 3])
-@pytest.mark.parametrize("ridge", [1e-9, 1e-16])
+@pytest.mark.parametrize("ridge", [0, 1e-9, 1e-16])
 def test_a_tiny_ridge_on_a_linear_cost_changes_nothing(ridge, orders):
     plain = soft_mpc(0, np.ones)[1]
     x = cp.Variable(len(plain["q"]))

@@ -1,7 +1,7 @@
 """Steps that equilibrate the optimality system at a solution.
 
-The solver's scaling serves every active set, and knows nothing of a general h. Here Ruiz passes (2001) are run
-on the system that the derivative solves,
+The solver's scaling serves every active set, and knows nothing of a general h. Here Ruiz passes (2001) are
+run on the system that the derivative solves,
 
     [ √τ H √τ   √τ Kᵀ √σ ]    restricted to the free entries of x and the active rows,
     [ √σ K √τ      0     ]
@@ -81,7 +81,7 @@ def equilibrated_steps(form: Form, point: Point, steps: Steps) -> Steps:
 
 
 def _power_of_four(steps: jax.Array) -> jax.Array:
-    """Steps that scale without rounding, and whose roots do too, so that the slope of a prox is exactly 0 or 1."""
+    """Steps whose roots scale without rounding, so that the slope of a prox is exactly 0 or 1."""
     bits = jnp.finfo(steps.dtype)
     exponent = 2 * jnp.round(jnp.log2(steps) / 2).astype(f"int{bits.bits}") + bits.maxexp - 1
     return jax.lax.bitcast_convert_type(exponent << bits.nmant, steps.dtype)

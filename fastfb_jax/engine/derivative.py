@@ -167,7 +167,7 @@ def _truncated(system: Optimality, z: jax.Array, tangents: Form, backward: Backw
 
 @jax.custom_jvp
 def _objective(form: Form, outcome: Outcome, solution: Pair) -> jax.Array:
-    """The value at the x that is returned. Kx − b is moved into g's domain, so that an indicator counts as 0."""
+    """The value at the returned x. Kx − b is moved into g's domain, so that an indicator counts as 0."""
     point = outcome.point
     x = rounded(point.x) if form.structure.data_dtype == jnp.float32 else point.x
     penalty = form.g.penalty(form.nearest_feasible(form.constraint(x)))

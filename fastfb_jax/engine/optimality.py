@@ -94,7 +94,7 @@ def _compact(system: Optimality) -> Optimality:
 
 
 def _give(system: Optimality) -> float:
-    """The regularisation of held entries and active rows in a factorisation, which the Krylov steps remove."""
+    """The regularisation of held entries and active rows in a factorisation, which refinement removes."""
     return 1e-7 if system.form.dtype == jnp.float64 else 1e-3
 
 
@@ -178,7 +178,7 @@ def _solve_unfactorised(
 
 
 def solve_by_products(system: Optimality, rhs: jax.Array, tol: Any, transposed: bool, steps: Any) -> Answer:
-    """With T = I − L′, N⁻¹ = I + E·S⁻¹·E·T for S = E − E·T·E. A sign on λ makes S symmetric for a minimisation."""
+    """With T = I − L′, N⁻¹ = I + E·S⁻¹·E·T for S = E − E·T·E, which a sign on λ makes symmetric."""
     if not system.form.has_objective:
         return krylov.gcr(jacobian_of(system, transposed), None, rhs, tol, steps)
     slope = linearised(system.proxes, system.certificates)

@@ -47,7 +47,7 @@ class Solution(Struct):
         x: The primal solution, shaped like the variable.
         dual: λ of the Lagrangian f + h + ⟨λ, Ax − b⟩, shaped like Ax. For a `QP`, the rows of `A` and
             then those of `G`. It is empty without constraints.
-        objective: The value at `x`; `None` for an `Inclusion`.
+        objective: The value at `x`, in which sets count as zero; `None` for an `Inclusion`.
         residual: The largest of the relative primal residual, dual residual and gap at the returned point.
         iterations: The number of steps taken.
         status: A `Status`, as an integer array.

@@ -87,7 +87,7 @@ def stall_level(dtype: Any) -> float:
 
 
 def _stop_if_spent(job: Job, p: Progress, drift: Point) -> Progress:
-    """Stop at `max_iter`, or when rounding, in the steps or in the data, has stopped progress for half the run."""
+    """Stop at `max_iter`, or when rounding, in the steps or in the data, has ended progress."""
     residuals, steps = p.now.residuals, p.now.steps
     lowest, since = tree.select(residuals.total < 0.9 * p.record[0], (residuals.total, steps), p.record)
     idle = steps - 2 * since

@@ -44,8 +44,8 @@ def _checked(
 ) -> Answer:
     """Repeat a solver on its true residual, from which a recurrence drifts away.
 
-    A pass that ends on a null direction may have moved far along it. So it only shows what can be reached, and
-    the next pass solves for that.
+    A pass that ends on a null direction may have moved far along it. So it only shows what can be reached,
+    and the next pass solves for that.
     """
     eps, size = jnp.finfo(rhs.dtype).eps, tree.norm(rhs)
 

@@ -23,8 +23,8 @@ def rank_threshold(largest: jax.Array) -> jax.Array:
 def by_svd(matrix: jax.Array, rhs: jax.Array, exact_entries: bool) -> Answer:
     """The least-squares solution of least norm.
 
-    With `exact_entries`, a tiny entry is known not to be a rounding error. Then a matrix that looks singular is
-    balanced, and if that raises its rank, the balanced system gives the answer.
+    With `exact_entries`, a tiny entry is known not to be a rounding error. Then a matrix that looks singular
+    is balanced, and if that raises its rank, the balanced system gives the answer.
     """
     # LAPACK may not return from a matrix that holds NaN.
     finite = jnp.isfinite(tree.total(matrix))

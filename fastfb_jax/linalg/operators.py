@@ -63,7 +63,7 @@ class Operator(Struct):
         raise NotImplementedError
 
     def squared(self, sampled: bool = False) -> "Operator":
-        """The map with every entry squared. A function's estimate is uniform, or if `sampled` noisy but local."""
+        """Every entry squared. For a function the estimate is uniform, or if `sampled` noisy but local."""
         return self.entrywise(jnp.square)
 
     def diagonal(self) -> jax.Array:

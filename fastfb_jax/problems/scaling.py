@@ -83,9 +83,9 @@ def equilibrate(structure: Structure) -> Scaling:
 def _start(structure: Structure, diagonal: jax.Array) -> jax.Array:
     """The user's units, unless they are wild: from those, Ruiz passes can settle with whole blocks far apart.
 
-    The curvature undoes any change of units, but a tiny ridge misleads it. So do K's geometric means, but
-    tiny entries mislead those. Of the three starts, the one wins under which the entries of a row drown each other
-    least, as the ratio of its 1-norm to its 2-norm shows.
+    The curvature undoes any change of units, once the columns with a tiny ridge are shrunk. K's geometric
+    means place the columns that have none, but tiny entries can mislead those. So there are three starts, and
+    the one wins under which a row's entries drown each other least: its 1-norm is largest beside its 2-norm.
     """
     squares, ones = structure.K.squared(), jnp.ones_like(diagonal)
 
@@ -95,7 +95,9 @@ def _start(structure: Structure, diagonal: jax.Array) -> jax.Array:
 
     def best(_: jax.Array) -> jax.Array:
         by_curvature = jnp.log(_without_dominant_columns(structure.K, _reciprocal(diagonal)))
-        logs = jnp.stack([by_curvature, _by_geometric_means(structure.K, by_curvature), 0 * ones])
+        logs = jnp.stack(
+            [by_curvature, _by_geometric_means(structure.K, by_curvature, diagonal == 0), 0 * ones]
+        )
         starts = jnp.exp(logs - jnp.mean(logs, axis=1, keepdims=True))
         return starts[jnp.argmax(jnp.nan_to_num(jax.vmap(evenness)(starts), nan=-jnp.inf))]
 
@@ -116,7 +118,7 @@ def _without_dominant_columns(K: Operator, columns: jax.Array) -> jax.Array:
     return loops.repeat(shrink, columns, _SWEEPS)
 
 
-def _by_geometric_means(K: Operator, start: jax.Array) -> jax.Array:
+def _by_geometric_means(K: Operator, start: jax.Array, movable: jax.Array) -> jax.Array:
     """Logarithms of the squared column scales that bring K's entries nearest to 1 (Curtis and Reid, 1972)."""
     pattern = K.entrywise(lambda entry: jnp.abs(jnp.sign(entry)))
     logs = K.entrywise(lambda entry: 2 * jnp.log(jnp.where(entry == 0, 1, jnp.abs(entry))))
@@ -126,7 +128,9 @@ def _by_geometric_means(K: Operator, start: jax.Array) -> jax.Array:
 
     def sweep(columns: jax.Array) -> jax.Array:
         rows = -(row_logs + pattern.apply(columns)) * _reciprocal(row_counts)
-        return jnp.where(column_counts > 0, -(column_logs + pattern.adjoint(rows)) / column_counts, columns)
+        return jnp.where(
+            movable & (column_counts > 0), -(column_logs + pattern.adjoint(rows)) / column_counts, columns
+        )
 
     return loops.repeat(sweep, start, _SWEEPS)
 
