@@ -14,13 +14,23 @@ from fastfb_jax.engine.fixed_point import Optimality, jacobian_of, linearised
 from fastfb_jax.engine.optimality import is_dense, solve_by_products, solve_linearised
 from fastfb_jax.engine.residuals import Squares, sides
 from fastfb_jax.linalg import operators, tree
+from fastfb_jax.linalg.krylov import Map
 
-# Two rounds have the size of the terms, and the second frees what the first leaves in doubt. In the last,
-# all entries are equally large, so that large terms cannot hide a direction that is not resolved.
-_ROUNDS = 3
+# The rounds of the estimate, in order:
+_AT_THE_POINT = 0  # rounding of the size of the terms
+_RELEASED = 1  # the same, with whatever may have a zero multiplier set free
+_EVEN = 2  # all entries equally large, so that large terms cannot hide a direction that is not resolved
+_ROWS_ALONE = (
+    3  # at a degenerate point, without the redundant inequalities, which may hide nearly parallel rows
+)
+_ROUNDS = 4
 _ROUNDINGS = 2
+_NULL_ROUNDINGS = 8  # the accuracy of a null vector
 # An estimate from few samples can be low, so it is multiplied by this.
 _SAFETY = 3
+# On the wrong side of a kink the derivative is simply another one, so there x must be this much nearer.
+_SAFETY_AT_A_KINK = 10
+_JUMP = 0.1  # in the slope of a prox
 _TOL = 1e-5
 _ROUGH_TOL = 1e-2
 _GAIN = 0.7
@@ -48,31 +58,51 @@ def estimated_error(system: Optimality, least_size: jax.Array, least_dual: jax.A
 
     It is infinite where rounding could move x along a direction that the system does not resolve.
     """
-    form, size, eps = system.form, len(system.tau), jnp.finfo(system.form.dtype).eps
+    form, eps = system.form, jnp.finfo(system.form.dtype).eps
     residuals, terms = _residuals_and_terms(system)
     length = tree.largest(system.z, system.pack(least_size, 0 * least_dual))
     signs = operators.probe(_ROUNDS * len(terms), form.dtype).reshape(_ROUNDS, -1)
-    # Redundant rows make the system singular in λ alone, up to the accuracy of a null vector.
-    leak = 30 * eps if is_dense(form) else 10 * eps**0.5
+
+    on_rows = jnp.arange(len(terms)) >= len(system.tau)
+    multipliers = jnp.abs(system.pack(system.tau * system.point.mu, system.point.dual))
 
     def one_round(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, shift, worst = carry
-        shifted, last = system.shifted(shift), count == _ROUNDS - 1
+        shifted, even = system.shifted(shift), count == _EVEN
         rounding = _ROUNDINGS * eps * signs[count]
-        noise = jnp.where(last, rounding * jnp.sign(terms) * length, residuals + rounding * terms)
-        noise = jnp.where(system.usable, noise, 0)
+        noise = jnp.where(even, rounding * jnp.sign(terms) * length, residuals + rounding * terms)
+        noise = jnp.where(system.usable & (on_rows | (count != _ROWS_ALONE)), noise, 0)
         slope = linearised(shifted.proxes, shifted.certificates)
-        error, converged, left = solve_linearised(shifted, slope(noise), jnp.asarray(_TOL, form.dtype), False)
-        resolved = tree.norm(slope(left)[:size]) <= leak * tree.norm(left) + eps * tree.norm(slope(noise))
+        error, converged, null = solve_linearised(shifted, slope(noise), jnp.asarray(_TOL, form.dtype), False)
+        resolved = _only_rows_repeat(shifted, slope, null, tree.norm(slope(noise)))
         in_dual = tree.largest(system.unpack(error)[1] / jnp.maximum(jnp.abs(system.point.dual), least_dual))
-        in_x = _relative_in_x(system, error, least_size)
-        relative = _SAFETY * jnp.where(last, tree.largest(error) / length, jnp.maximum(in_x, in_dual))
+        in_x = jnp.maximum(_relative_in_x(system, error, least_size), jnp.where(count < _EVEN, in_dual, 0))
+        relative = _SAFETY * jnp.where(even, tree.largest(error) / length, in_x)
         relative = jnp.where(converged & resolved & ~jnp.isnan(relative), relative, jnp.inf)
-        doubt = _SAFETY * (jnp.abs(noise) + jnp.abs(linearised(shifted.descend, system.z)(error)))
-        return count + 1, jnp.where(count == 0, releasing(system, doubt), 0), jnp.maximum(worst, relative)
 
-    start: tuple[jax.Array, ...] = (jnp.int32(0), jnp.zeros_like(terms), jnp.zeros((), form.dtype))
-    return loops.repeat(one_round, start, _ROUNDS)[2]
+        moved = jnp.abs(linearised(shifted.descend, system.z)(jnp.where(even, slope(null), error)))
+        redundant = moved > _NULL_ROUNDINGS * eps * tree.largest(moved)
+        doubt = jnp.where(even, 1.01 * redundant * multipliers, _SAFETY * (jnp.abs(noise) + moved))
+        release, near_kink = pieces_in_doubt(system, doubt)
+        relative *= jnp.where(jnp.any(near_kink) & (count < _EVEN), _SAFETY_AT_A_KINK, 1)
+        count = jnp.where(even & (tree.largest(release) == 0), _ROUNDS, count + 1)
+        return count, jnp.where(count == _EVEN, 0, release), jnp.maximum(worst, relative)
+
+    start: tuple[jax.Array, ...] = (
+        jnp.int32(_AT_THE_POINT),
+        jnp.zeros_like(terms),
+        jnp.zeros((), form.dtype),
+    )
+    return loops.while_loop(lambda carry: carry[0] < _ROUNDS, one_round, start)[2]
+
+
+def _only_rows_repeat(system: Optimality, slope: Map, null: jax.Array, rhs_size: jax.Array) -> jax.Array:
+    """Whether a null vector lies in λ alone, and its rows cancel to rounding and not just nearly."""
+    size, eps = len(system.tau), jnp.finfo(null.dtype).eps
+    null, accuracy = slope(null), _NULL_ROUNDINGS * eps if is_dense(system.form) else 3 * eps**0.5
+    rest = slope(linearised(system.operator, system.z)(null.at[:size].set(0)))
+    allowed = accuracy * tree.norm(null) + eps * rhs_size
+    return (tree.norm(null[:size]) <= 4 * allowed) & (tree.norm(rest[:size]) <= allowed)
 
 
 def evident_error(system: Optimality, least_size: jax.Array, steps: jax.Array) -> jax.Array:
@@ -86,13 +116,13 @@ def evident_error(system: Optimality, least_size: jax.Array, steps: jax.Array) -
     return jnp.where(gains, _relative_in_x(system, error, least_size), 0)
 
 
-def releasing(system: Optimality, doubt: jax.Array) -> jax.Array:
-    """A shift within `doubt` that frees each entry and row whose multiplier may really be zero."""
+def pieces_in_doubt(system: Optimality, doubt: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A shift within `doubt` that frees what may have a zero multiplier, and what is near a kink."""
     form, size = system.form, len(system.tau)
     if not (form.f.separable and form.g.separable):
-        return jnp.zeros_like(doubt)
+        return jnp.zeros_like(doubt), jnp.zeros(doubt.shape, bool)
     at, ones = system.certificates, loops.varying(jnp.ones_like(doubt))
     # A free entry of x has slope 1, and the multiplier of a free row has slope 0.
     sense = jnp.where(jnp.arange(len(doubt)) < size, ones, -ones)
     below, here, above = (sense * jax.jvp(system.proxes, (at + k * doubt,), (ones,))[1] for k in (-1, 0, 1))
-    return jnp.where(above > here, doubt, jnp.where(below > here, -doubt, 0))
+    return jnp.where(above > here, doubt, jnp.where(below > here, -doubt, 0)), jnp.abs(above - below) > _JUMP

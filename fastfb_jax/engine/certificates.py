@@ -1,6 +1,6 @@
 """Proofs of infeasibility and unboundedness, made from the direction in which the iterates drift."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ class Proof(NamedTuple):
 
 def _tolerances(form: Form) -> tuple[float, float]:
     """A proof must rule out all points up to 1/first times the current size, by a margin above second."""
-    return 1e-7 if form.dtype == jnp.float64 else 3e-6, 100 * float(jnp.finfo(form.dtype).eps)
+    return 1e-7 if form.dtype == jnp.float64 else 2e-5, 100 * float(jnp.finfo(form.dtype).eps)
 
 
 class _Combination(NamedTuple):
@@ -31,10 +31,11 @@ class _Combination(NamedTuple):
     mass: jax.Array  # that of the weights
 
 
-def _combine(form: Form, gauge: Gauge, drift: jax.Array) -> _Combination:
+def _combine(form: Form, gauge: Gauge, drift: jax.Array, held: Any = True) -> _Combination:
+    """The domain of f takes up what it can of the sum, in the entries that are `held`."""
     weights, row_support = form.g.domain_support(drift)
     pull = form.K.adjoint(weights)
-    absorbed, column_support = form.f.domain_support(-pull)
+    absorbed, column_support = form.f.domain_support(jnp.where(held, -pull, 0))
     shift, mass = tally(sums=[form.b * weights, jnp.abs(weights) / jnp.sqrt(gauge.scaling.rows)])
     # A variable with tiny coefficients can meet the rows by being huge, whatever its curvature says.
     lengths = gauge.squares.K.adjoint(gauge.scaling.rows)
@@ -53,9 +54,9 @@ def prove_infeasible(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.
     )
 
 
-def independence(form: Form, gauge: Gauge, drift: jax.Array) -> jax.Array:
+def independence(form: Form, gauge: Gauge, point: Point, drift: jax.Array) -> jax.Array:
     """About the angle between the rows whose multipliers drift. It is tiny if they repeat each other."""
-    combination = _combine(form, gauge, drift)
+    combination = _combine(form, gauge, drift, point.mu != 0)
     return jnp.where(combination.mass > 0, combination.leak / combination.mass, jnp.inf)
 
 

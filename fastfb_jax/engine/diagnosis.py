@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import loops
-from fastfb_jax.engine.accuracy import releasing
+from fastfb_jax.engine.accuracy import pieces_in_doubt
 from fastfb_jax.engine.conditioning import equilibrated_steps
 from fastfb_jax.engine.fixed_point import Optimality
 from fastfb_jax.engine.optimality import solve_linearised
@@ -92,5 +92,5 @@ def _conditioning(system: Optimality) -> Conditioning:
         solvable=jnp.all(converged),
         flat=flat > jnp.maximum(1e-3 * redundant, eps**0.5),
         redundant=redundant > jnp.maximum(1e-3 * flat, eps**0.5),
-        kinks=jnp.sum(releasing(system, doubt) != 0, dtype=jnp.int32),
+        kinks=jnp.sum(pieces_in_doubt(system, doubt)[1], dtype=jnp.int32),
     )

@@ -31,16 +31,19 @@ def forward(
     if isinstance(prepared, Extended):
         # A module for a TPU falls back to float32, whose metric is another.
         prepared = prepared.high if form.dtype == jnp.float64 else None
+    widened = form.structure.data_dtype != form.dtype
     # Unless float64 was asked for, the tolerance is that of the returned point, rounded to the data's dtype.
-    rounds = options.precision is None and form.structure.data_dtype != form.dtype
+    rounds = widened and options.precision is None
     goal = jnp.where(tol > 0, jnp.maximum(tol, default_tol(form.dtype)), tol) if rounds else tol
+    # By default the loop aims as far as it does for float64 data, so that rounding is the larger error.
+    goal = jnp.full_like(tol, default_tol(form.dtype)) if instance.tol is None else goal
     outcome = run.run(loops.varying(instance._replace(tol=goal)), splitting, prepared, options)
-    if rounds:
-        x = outcome.point.x
-        residual = jnp.maximum(
-            outcome.residual, tree.largest(x - rounded(x)) / first_positive(tree.largest(x))
-        )
-        outcome = _solved_only_if(residual <= tol, outcome._replace(residual=residual))
+    if widened:
+        x, residual, status = outcome.point.x, outcome.residual, outcome.status
+        if rounds:
+            residual = jnp.maximum(residual, tree.largest(x - rounded(x)) / first_positive(tree.largest(x)))
+        status = jnp.where(status == Status.MAX_ITER, jnp.int32(Status.SOLVED), status)
+        outcome = _solved_only_if(residual <= tol, outcome._replace(residual=residual, status=status))
     elif form.dtype == jnp.float32:
         outcome = _solved_only_if(_error(form, outcome, cheaply) <= accuracy.error_limit(tol), outcome)
     return outcome, Extended(outcome)

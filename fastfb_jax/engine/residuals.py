@@ -237,7 +237,7 @@ class Gauge(Struct):
             dual_floor=first_positive(pull, scaling.curvature * primal_floor),
             typical=jnp.stack([typical_x, typical_dual]),
             ratios=jnp.stack([first_positive(scaling.curvature, guess), guess]),
-            tol=jnp.maximum(tol, default_tol(form.dtype, form.structure.data_dtype)),
+            tol=jnp.maximum(tol, default_tol(form.dtype)),
         )
 
     def measure(self, form: Form, point: Point) -> Residuals:

@@ -93,7 +93,7 @@ def _stop_if_spent(job: Job, p: Progress, drift: Point) -> Progress:
     idle = steps - 2 * since
     stalled = (lowest < stall_level(job.form.dtype)) & (idle > 8 * CHUNK)
     if job.form.b.size:
-        angle = certificates.independence(job.form, job.gauge, drift.dual)
+        angle = certificates.independence(job.form, job.gauge, p.now.point, drift.dual)
         stalled |= (angle < _REPEATED) & (residuals.lenient <= job.tol)
         stalled |= (jnp.maximum(angle, lowest) < _NEARLY_REPEATED) & (idle > 80 * CHUNK)
     structure = job.form.structure

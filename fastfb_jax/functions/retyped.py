@@ -9,6 +9,7 @@ import numpy as np
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.struct import PyTree, static
 from fastfb_jax.functions.base import Function
+from fastfb_jax.functions.calculus import Wrapper
 from fastfb_jax.linalg import tree
 
 
@@ -25,10 +26,9 @@ def retyped(root: Function, data_dtype: Any) -> Function:
     )
 
 
-class Retyped(Function):
+class Retyped(Wrapper):
     """Its author's code may fix a dtype or draw random numbers, so it is staged as the data would have it."""
 
-    function: Function
     data_dtype: Any = static()
 
     def _run(self, method: Callable[..., PyTree], *args: PyTree) -> PyTree:
@@ -55,16 +55,3 @@ class Retyped(Function):
 
     def _penalty(self, x: PyTree) -> jax.Array:
         return self._run(type(self.function)._penalty, x)
-
-    @property
-    def separable(self) -> bool:
-        return self.function.separable
-
-    def _pool(self, steps: PyTree) -> PyTree:
-        return self.function._pool(steps)
-
-    def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
-        return self.function._domain_support(y)
-
-    def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
-        return self.function._recession(d)
