@@ -11,6 +11,8 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import fastfb_jax as fb
+from fastfb_jax.engine import precision as precision_module
+from fastfb_jax.problems.standardise import standardise
 
 pytestmark = pytest.mark.usefixtures("x64_off")
 
@@ -213,6 +215,21 @@ def test_a_callback_gets_float32():
     sigmoid.defjvp(lambda v, dv: (sigmoid(*v), sigmoid(*v) * sigmoid(-v[0]) * dv[0]))
     problem = fb.Inclusion(lambda z, step: z, lambda z: sigmoid(z) - jnp.array([0.25, 0.5]))
     assert_close(fb.solve(problem, jnp.zeros(2)).x, [-np.log(3), 0], 1e-4)
+
+
+def test_a_subclass_that_calls_out_keeps_the_solve_in_float32():
+    class Outside(fb.Function):
+        def prox(self, x, step):
+            return jax.pure_callback(lambda v: np.maximum(v, 0), jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+    problem = fb.Composite(Outside(), fb.Quadratic(P, Q))
+    assert precision_module.choose(standardise(problem, None)[0], fb.ADMM(), None).inner == np.float32
+
+
+def test_float32_checks_its_error_on_float64_data_too():
+    with jax.enable_x64(True):
+        solution = jax.jit(lambda problem: fb.solve(problem, precision="float32"))(fb.QP(np.float64(P), Q))
+    assert solution.status == fb.Status.MAX_ITER and solution.x.dtype == np.float64
 
 
 def test_prepared_carries_float64_and_serves_any_precision():

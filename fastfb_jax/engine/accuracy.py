@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from fastfb_jax.base import loops
 from fastfb_jax.engine.fixed_point import Optimality, jacobian_of, linearised
 from fastfb_jax.engine.optimality import is_dense, solve_by_products, solve_linearised
-from fastfb_jax.engine.residuals import Squares, sides
+from fastfb_jax.engine.sides import Squares, sides
 from fastfb_jax.linalg import operators, tree
 from fastfb_jax.linalg.krylov import Map
 

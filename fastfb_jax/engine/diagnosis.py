@@ -10,7 +10,8 @@ from fastfb_jax.engine.accuracy import pieces_in_doubt
 from fastfb_jax.engine.conditioning import equilibrated_steps
 from fastfb_jax.engine.fixed_point import Optimality
 from fastfb_jax.engine.optimality import solve_linearised
-from fastfb_jax.engine.residuals import Gauge, first_positive, sides
+from fastfb_jax.engine.residuals import Gauge, first_positive
+from fastfb_jax.engine.sides import sides
 from fastfb_jax.linalg import operators, tree
 from fastfb_jax.problems import faults
 from fastfb_jax.problems.form import Form, Point

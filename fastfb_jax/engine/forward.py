@@ -31,7 +31,7 @@ def forward(
     if isinstance(prepared, Extended):
         # A module for a TPU falls back to float32, whose metric is another.
         prepared = prepared.high if form.dtype == jnp.float64 else None
-    widened = form.structure.data_dtype != form.dtype
+    widened = form.structure.widened
     # Unless float64 was asked for, the tolerance is that of the returned point, rounded to the data's dtype.
     rounds = widened and options.precision is None
     goal = jnp.where(tol > 0, jnp.maximum(tol, default_tol(form.dtype)), tol) if rounds else tol

@@ -46,7 +46,7 @@ def attempt(job: Job, p: Progress, drift: Point) -> tuple[Progress, Point]:
         # A small problem is finished well below `tol`, which finite differences and gradients reward.
         due |= now.residuals.total <= job.tol
         # Widened data are finished further still, so that an ill-conditioned x is right to their resolution.
-        margin = 1e3 if job.form.structure.data_dtype == job.form.dtype else 1e5
+        margin = 1e5 if job.form.structure.widened else 1e3
         ideal = jnp.minimum(jnp.maximum(job.tol / margin, 10 * jnp.finfo(job.form.dtype).eps), job.tol)
     due &= (p.status == RUNNING) & jnp.isfinite(now.residuals.total) & (now.residuals.total > ideal)
     budget = jnp.minimum(2 * (now.steps // _price(job)), _MOST_NEWTON_STEPS)

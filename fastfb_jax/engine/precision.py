@@ -13,7 +13,8 @@ from fastfb_jax.base import restaging, x64
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.struct import PyTree, Struct, instances
 from fastfb_jax.engine import newton
-from fastfb_jax.functions.retyped import retyped
+from fastfb_jax.functions.base import Function
+from fastfb_jax.functions.retyped import is_users, retyped
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.operators import MatrixFree
 from fastfb_jax.problems.form import Form, Structure
@@ -76,7 +77,15 @@ def is_large_and_matrix_free(form: Form, splitting: Splitting, polish: bool) -> 
 
 def follows_the_arithmetic(form: Form) -> bool:
     """Whether no function of the user's calls out to code that has one dtype only."""
-    return all(function.follows_its_arguments for function in instances(Traced, form))
+    staged = instances(Traced, form)
+    for term, method in ((form.f, _prox), (form.g, _prox), (form.smooth, Term.value)):
+        if term is not None and any(map(is_users, instances(Function, term))):
+            staged.append(Traced(functools.partial(method, term), jnp.zeros(term.layout.size, form.dtype)))
+    return all(function.follows_its_arguments for function in staged)
+
+
+def _prox(term: Term, x: jax.Array) -> jax.Array:
+    return term.prox(x, 1.0)
 
 
 def _in_dtype(function: Callable[..., PyTree], dtype: Any, *args: PyTree) -> PyTree:

@@ -151,10 +151,7 @@ def _solve_one(options: Options, prepared: Prepared, structure: Structure, insta
     end = iterate(job, point, Steps(ratio, lipschitz), status)
 
     point = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v) & (fault == Fault.NONE), v, 0), end.now.point)
-    # Rows that conflict only by the rounding of the data are forgiven last, when nothing better was found.
-    forgiven = (end.status == Status.MAX_ITER) & (end.now.residuals.lenient <= instance.tol)
-    forgiven &= ~end.seeking_feasibility
-    status = jnp.where(forgiven, jnp.int32(Status.SOLVED), end.status)
+    forgiven = (end.status == Status.SOLVED) & (end.now.residuals.total > instance.tol)
     residual = jnp.where(forgiven, end.now.residuals.lenient, end.now.residuals.total)
     balance = gauge.balance(end.now.residuals)
     balance = balance if structure.quadratic else jnp.maximum(balance, end.sizes.lipschitz)
@@ -163,7 +160,7 @@ def _solve_one(options: Options, prepared: Prepared, structure: Structure, insta
         point,
         jnp.where(end.seeking_feasibility, jnp.inf, residual),
         end.now.steps,
-        status,
+        end.status,
         fault,
         jnp.where(end.status == Status.UNBOUNDED, end.ray, 0),
         end.farkas,

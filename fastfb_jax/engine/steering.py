@@ -92,13 +92,15 @@ def _stop_if_spent(job: Job, p: Progress, drift: Point) -> Progress:
     lowest, since = tree.select(residuals.total < 0.9 * p.record[0], (residuals.total, steps), p.record)
     idle = steps - 2 * since
     stalled = (lowest < stall_level(job.form.dtype)) & (idle > 8 * CHUNK)
+    explained = jnp.asarray(False)
     if job.form.b.size:
         angle = certificates.independence(job.form, job.gauge, p.now.point, drift.dual)
-        stalled |= (angle < _REPEATED) & (residuals.lenient <= job.tol)
+        explained |= angle < _REPEATED
         stalled |= (jnp.maximum(angle, lowest) < _NEARLY_REPEATED) & (idle > 80 * CHUNK)
-    structure = job.form.structure
-    if structure.P is not None and structure.resolution > jnp.finfo(structure.dtype).eps:
-        stalled |= certificates.is_flat_to_rounding(job.form, drift.x) & (residuals.lenient <= job.tol)
+    if job.form.structure.P is not None and job.form.structure.widened:
+        explained |= certificates.is_flat_to_rounding(job.form, drift.x)
+    # What the drift shows to be the data's rounding is forgiven.
+    p = _end(explained & (residuals.lenient <= job.tol) & ~p.seeking_feasibility, Status.SOLVED, p)
     return _end(
         stalled | (steps >= job.options.max_iter), Status.MAX_ITER, p._replace(record=(lowest, since))
     )

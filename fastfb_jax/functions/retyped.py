@@ -13,13 +13,17 @@ from fastfb_jax.functions.calculus import Wrapper
 from fastfb_jax.linalg import tree
 
 
+def is_users(function: Function) -> bool:
+    return not type(function).__module__.startswith(f"{__name__.partition('.')[0]}.")
+
+
 def retyped(root: Function, data_dtype: Any) -> Function:
     """Wrap each function in a tree whose class is not the library's own. Its leaves are already converted."""
 
     def is_function(node: Any) -> bool:
         return node is not root and isinstance(node, Function)
 
-    if not type(root).__module__.startswith(f"{__name__.partition('.')[0]}."):
+    if is_users(root):
         return Retyped(root, data_dtype)
     return jax.tree.map(
         lambda node: retyped(node, data_dtype) if is_function(node) else node, root, is_leaf=is_function

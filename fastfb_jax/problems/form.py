@@ -50,6 +50,11 @@ class Structure(Struct):
         return self.dtype if self.given_dtype is None else self.given_dtype
 
     @property
+    def widened(self) -> bool:
+        """Whether the arithmetic is finer than the data."""
+        return self.dtype.itemsize > self.data_dtype.itemsize
+
+    @property
     def resolution(self) -> float:
         """The relative rounding error that the data may carry."""
         return float(max(jnp.finfo(self.dtype).eps, jnp.finfo(self.data_dtype).eps))
