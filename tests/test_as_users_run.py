@@ -32,13 +32,16 @@ print(batch.x.dtype, abs(slope * 2 * step / (ahead - behind) - 1) < 0.01)
     assert run("".join(EXAMPLES["README.md"]) + check).split() == ["float32", "True"]
 
 
-@pytest.mark.parametrize("family", APPLICATIONS)
-def test_an_application_has_no_false_status_and_no_wrong_gradient(family):
+# Each case is mostly compile time. The benchmark runs every family in float32 too.
+CASES = [(family, None) for family in APPLICATIONS]
+CASES += [(family, "float32") for family in ("filter-linear", "contact", "ik-equality")]
+
+
+@pytest.mark.parametrize(("family", "precision"), CASES)
+def test_an_application_has_no_false_status_and_no_wrong_gradient(family, precision):
     script = f"""
 from benchmarks.differential import verdicts
-for precision in (None, "float32"):
-    print(*(result.verdict for _, result in verdicts({family!r}, range(40), precision)), sep=",")
+print(*(result.verdict for _, result in verdicts({family!r}, range(40), {precision!r})), sep=",")
 """
-    default, single = (set(line.split(",")) for line in run(script).splitlines())
-    assert default == {"right"}
-    assert "right" in single and single <= {"right", "undecided", "NaN gradient"}
+    found = set(run(script).strip().split(","))
+    assert {"right"} <= found <= ({"right", "undecided", "NaN gradient"} if precision else {"right"})

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.engine.residuals import Gauge, Residuals
+from fastfb_jax.engine.residuals import Gauge, Residuals, harmonic_terms
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form, Point
@@ -74,13 +74,23 @@ def prove_ray(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.Array) 
     image = form.K.apply(ray)
     allowed, row_slope = form.g.recession(image)
     scaled = ray / jnp.sqrt(gauge.scaling.columns)
-    slope, bending, square, mass = tally(
-        sums=[form.q * ray, ray * form.structure.curvature(ray), scaled**2, jnp.abs(scaled)]
+    diagonal = gauge.scaling.columns * hessian_diagonal(form.structure)
+    slope, bending, own, square, mass, count, inverse = tally(
+        sums=[
+            form.q * ray,
+            ray * form.structure.curvature(ray),
+            diagonal * scaled**2,
+            scaled**2,
+            jnp.abs(scaled),
+            *harmonic_terms(diagonal),
+        ]
     )
     descent = -(column_slope + row_slope + slope)
     leak = tree.total(jnp.sqrt(gauge.scaling.rows) * jnp.abs(image - allowed))
     size = jnp.maximum(residuals.dual_size, gauge.dual_floor)
-    flat = (bending <= rounding / 25 * gauge.scaling.curvature * square) & (square > 0)
+    # Judged by the ray's own terms and a harmonic mean, so that a heavy weight elsewhere flattens nothing.
+    usual = jnp.where(count > 0, count / inverse, 0)
+    flat = (bending <= rounding / 25 * jnp.maximum(own, usual * square)) & (square > 0)
     return Proof(
         flat & (descent > size * (leak / accuracy + rounding * mass)) & (residuals.dual > gauge.tol), ray
     )

@@ -121,7 +121,7 @@ class Judged(NamedTuple):
     residuals: Residuals
 
 
-def _harmonic_terms(data: jax.Array) -> list[jax.Array]:
+def harmonic_terms(data: jax.Array) -> list[jax.Array]:
     """What sums to the numerator and the denominator of the harmonic mean of the nonzero magnitudes."""
     counts = (jnp.abs(data) > 0) & (jnp.abs(data) < jnp.inf)
     return [counts.astype(data.dtype), jnp.where(counts, 1 / jnp.abs(data), 0)]
@@ -159,17 +159,17 @@ class Gauge(Struct):
         outside = row * (form.g.prox(-form.b, 1 / scaling.rows) + form.b)
         distances = jnp.where((inside == 0) & (bending > 0), slope / bending, inside)
         slope_square, inner_square, inner_count, inner_sum, pull, inner_push = tally(
-            sums=[slope**2, inside**2, *_harmonic_terms(distances)],
+            sums=[slope**2, inside**2, *harmonic_terms(distances)],
             peaks=[slope, inside],
         )
         outer_square, outer_count, outer_sum, outer_push = tally(
-            sums=[outside**2, *_harmonic_terms(outside)], peaks=[outside]
+            sums=[outside**2, *harmonic_terms(outside)], peaks=[outside]
         )
         push = jnp.maximum(inner_push, outer_push)
         natural = jnp.minimum(first_positive(pull / scaling.curvature), 1)
         primal_floor = jnp.where(push > 0, jnp.maximum(push, _NEGLIGIBLE * natural), natural)
         typical_x = first_positive((inner_count + outer_count) / (inner_sum + outer_sum))
-        dual_count, dual_sum = tally(sums=_harmonic_terms(jnp.abs(slope) + bending * typical_x))
+        dual_count, dual_sum = tally(sums=harmonic_terms(jnp.abs(slope) + bending * typical_x))
         # Where h gives no data, the weights of f and g do.
         penalties = form.f.penalty(typical_x * column) + form.g.penalty(typical_x / row)
         typical_dual = first_positive(dual_count / dual_sum, penalties / (typical_x * sum(form.K.shape)))
