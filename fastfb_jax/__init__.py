@@ -1,10 +1,11 @@
 """Fast Forward-Backward splitting for JAX: compiled, batched and differentiable convex solves."""
 
+from fastfb_jax import _stored
 from fastfb_jax._explain import explain
 from fastfb_jax._prepare import prepare
+from fastfb_jax._progress import progress_bar
 from fastfb_jax._solve import solve
 from fastfb_jax._trace import Trace, split, trace
-from fastfb_jax.engine.records import Snapshot
 from fastfb_jax.engine.reporting import SolverError, SolverWarning
 from fastfb_jax.engine.solution import Solution, Status
 from fastfb_jax.functions.affine import AffineSet, HalfSpace, Hyperplane
@@ -26,10 +27,9 @@ from fastfb_jax.functions.smooth import LeastSquares, Logistic, Quadratic, Smoot
 from fastfb_jax.functions.spectral import NuclearNorm, PSDCone
 from fastfb_jax.functions.total_variation import differences
 from fastfb_jax.interop.cvxpy import CvxpySolver
-from fastfb_jax.interop.files import read_problem
+from fastfb_jax.interop.files.reader import read_problem
 from fastfb_jax.interop.optax import optax_fastfb
 from fastfb_jax.interop.plots import plot_convergence
-from fastfb_jax.interop.progress import progress_bar
 from fastfb_jax.methods.accelerated_proximal_point import AcceleratedProximalPoint
 from fastfb_jax.methods.attouch_cabot import AttouchCabot
 from fastfb_jax.methods.base import Method, State
@@ -52,6 +52,9 @@ from fastfb_jax.splittings.admm import ADMM
 from fastfb_jax.splittings.base import Split
 from fastfb_jax.splittings.forward_backward import ForwardBackward
 from fastfb_jax.splittings.primal_dual import PrimalDual
+from fastfb_jax.tracing.records import Snapshot
+
+_stored.answer_to_old_names()
 
 __version__ = "0.1.0"
 

@@ -1,10 +1,12 @@
 """The splitting and the method that `solve` uses when it is given none."""
 
+from fastfb_jax.base import settings
 from fastfb_jax.engine import binding
 from fastfb_jax.methods.base import Method
 from fastfb_jax.methods.fast_fb import FastFB
 from fastfb_jax.methods.tseng import Tseng
 from fastfb_jax.problems.form import Form
+from fastfb_jax.splittings import admm
 from fastfb_jax.splittings.admm import ADMM
 from fastfb_jax.splittings.base import Splitting
 from fastfb_jax.splittings.primal_dual import PrimalDual
@@ -13,16 +15,16 @@ from fastfb_jax.splittings.primal_dual import PrimalDual
 def choose_splitting(form: Form, method: Method | None, splitting: Splitting | None) -> Splitting:
     chosen = splitting or (None if method is None else method._splitting(form))
     if chosen is not None:
-        return chosen._tuned(form)
+        return chosen.tuned(form)
     if form.structure.quadratic and (form.has_curvature or form.b.size):
-        return ADMM() if form.structure.saddle().worth_factorising else PrimalDual()._tuned(form)
-    return binding.published_splitting(form)._tuned(form)
+        return ADMM() if admm.analyse(form.structure).pays else PrimalDual().tuned(form)
+    return binding.published_splitting(form).tuned(form)
 
 
 def default_method(form: Form, splitting: Splitting) -> Method:
-    if not splitting._cocoercive(form):
+    if not splitting.cocoercive(form):
         return Tseng()
-    if splitting._fixed:
+    if splitting.fixed:
         return FastFB()
-    # Beside a forward step, late momentum takes fewer steps. Without one, the loop schedules it.
-    return FastFB(30.0)
+    # Without a forward step, the loop schedules the momentum.
+    return FastFB(settings.FORWARD_ALPHA)

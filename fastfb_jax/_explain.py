@@ -14,11 +14,12 @@ from fastfb_jax._prepare import precision_of, unwrapped
 from fastfb_jax._solve import solve
 from fastfb_jax.base.checks import as_count, as_positive, is_traced
 from fastfb_jax.base.struct import leaves_and_structure
-from fastfb_jax.engine import binding, explanation
-from fastfb_jax.engine.diagnosis import Diagnosis, diagnose
-from fastfb_jax.engine.explanation import Report, Run
+from fastfb_jax.diagnostics import explanation
+from fastfb_jax.diagnostics.diagnosis import Diagnosis, diagnose
+from fastfb_jax.diagnostics.explanation import Report, Run
+from fastfb_jax.engine import binding
 from fastfb_jax.engine.precision import DOUBLE, Arithmetic, check_precision
-from fastfb_jax.engine.residuals import default_tol
+from fastfb_jax.engine.scales import default_tol
 from fastfb_jax.engine.solution import Solution, Status
 from fastfb_jax.linalg import matrices
 from fastfb_jax.linalg.tree import Layout

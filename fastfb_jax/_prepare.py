@@ -57,12 +57,12 @@ def prepare(
 @functools.partial(jax.jit, static_argnames="precision")
 def _prepare(form: Form, splitting: Splitting | None, precision: str | None) -> Prepared | Extended:
     splitting = choose_splitting(form, None, splitting)
-    splitting._check(form)
+    splitting.check(form)
     # The result's type shows its arithmetic, so the platform cannot be left to the compiler.
     precision = precision or ("float32" if (jax.default_backend(), form.dtype) == ("tpu", SINGLE) else None)
     arithmetic = choose(form, splitting, precision)._replace(chosen=False)
     prepared = arithmetic.run(
-        lambda structure, splitting: Extended(run.prepare(structure, splitting, scale=True, reused=True)),
+        lambda structure, splitting: Extended(run.prepare(structure, splitting, None, reused=True)),
         form.structure,
         tree.cast(splitting, form.dtype),
     )
@@ -99,7 +99,7 @@ def fitting(
         return None
     found = unwrapped(prepared)
     splitting = tree.cast(found.splitting, form.dtype)
-    expected = jax.eval_shape(lambda: run.prepare(form.structure, splitting, scale=True, reused=True))
+    expected = jax.eval_shape(lambda: run.prepare(form.structure, splitting, None, reused=True))
     if Layout.of(expected) != Layout.of(found):
         raise ValueError("prepared was made for a problem with other shapes or terms.")
     usable = _made_in(prepared) == arithmetic.inner and (

@@ -9,22 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from fastfb_jax import _eager
 from fastfb_jax._defaults import choose_splitting, default_method
+from fastfb_jax._forward import forward
 from fastfb_jax._prepare import fitting, precision_of, unwrapped
-from fastfb_jax.base import loops, meshes
+from fastfb_jax._progress import as_monitor
+from fastfb_jax.autodiff.rule import Backward, differentiable
+from fastfb_jax.base import loops, meshes, settings
 from fastfb_jax.base.checks import as_count, as_positive, as_scalar, is_traced
 from fastfb_jax.base.closures import holds_opaque
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.engine import binding, monitor, reporting
-from fastfb_jax.engine.certificates import normalised
-from fastfb_jax.engine.derivative import Backward, differentiable
-from fastfb_jax.engine.forward import forward
 from fastfb_jax.engine.precision import Extended, check_precision, is_large_and_matrix_free
-from fastfb_jax.engine.residuals import tolerance
 from fastfb_jax.engine.run import Instance, Prepared, Start
+from fastfb_jax.engine.scales import tolerance
 from fastfb_jax.engine.solution import Certificate, Solution, Status
-from fastfb_jax.engine.state import DEFAULT_MAX_ITER, Options
+from fastfb_jax.engine.state import Options
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.methods.base import Method
 from fastfb_jax.problems import faults
@@ -48,6 +50,15 @@ class _Request(NamedTuple):
     steps_admissible: Any = True
 
 
+class _Notes(NamedTuple):
+    """What an eager call reads back, from one array."""
+
+    status: Any
+    fault: Any
+    triangular: Any
+    gave_up: Any  # the program for easy problems did
+
+
 def solve(
     problem: Problem,
     x0: PyTree | None = None,
@@ -55,7 +66,7 @@ def solve(
     method: Method | None = None,
     splitting: Splitting | None = None,
     tol: Scalar | None = None,
-    max_iter: int = DEFAULT_MAX_ITER,
+    max_iter: int = settings.MAX_ITER,
     warm_start: Solution | None = None,
     throw: bool = False,
     prepared: Prepared | Extended | None = None,
@@ -123,7 +134,7 @@ def solve(
     max_iter = min(as_count("max_iter", max_iter), 2**30)
     options = Options(max_iter, bool(scale), bool(restart), bool(adapt), bool(polish), precision=precision)
     x0 = as_start(x0)
-    watcher = monitor.as_monitor(progress)
+    watcher = as_monitor(progress)
     request = _Request(method, splitting, as_positive("tol", tol), warm_start, prepared, smoothing, watcher)
     # A closure is staged on the mesh of the arrays that it holds.
     stage = _stage if holds_opaque(problem) else meshes.automatic(_stage)
@@ -132,13 +143,14 @@ def solve(
     reporting.warn_of_unreachable(tol, resolution)
     if is_traced(notes):
         if throw:
-            reporting.raise_if_failed(notes[0], notes[1])
+            found = _Notes(*notes)
+            reporting.raise_if_failed(found.status, found.fault)
         return solution
-    status, fault, triangular = np.asarray(notes).tolist()
-    if triangular and not fault:
+    found = _Notes(*np.asarray(notes).tolist())
+    if found.triangular and not found.fault:
         reporting.warn_of_triangular()
-    if status != Status.SOLVED:
-        reporting.report(problem, x0, solution, Fault(fault), tol, resolution, throw)
+    if found.status != Status.SOLVED:
+        reporting.report(problem, x0, solution, Fault(found.fault), tol, resolution, throw)
     return solution
 
 
@@ -150,8 +162,17 @@ def _stage(
     request = request._replace(steps_admissible=admissible)
     # A closure hides its arrays from `jit`, so such a problem is staged before it goes in.
     source = standardise(problem, x0, like) if holds_opaque(problem) else (problem, x0)
-    result = meshes.automatic(_solve)(*source, request, options, backward_steps, throw)
-    return loops.varying_only_as((source, request), result)
+
+    def run(easy_only: bool) -> tuple[Solution, jax.Array]:
+        chosen = options._replace(easy_only=easy_only)
+        return meshes.automatic(_solve)(*source, request, chosen, backward_steps, throw)
+
+    def gave_up(result: tuple[Solution, jax.Array]) -> bool:
+        return bool(_Notes(*np.asarray(result[1])).gave_up)
+
+    if _eager.is_eager() and request.progress is None:
+        return _eager.smaller_first(run, gave_up, (source, request), (options, backward_steps, throw))
+    return loops.varying_only_as((source, request), run(False))
 
 
 def _check_carried(warm_start: Any, prepared: Any, splitting: Splitting | None) -> None:
@@ -183,9 +204,10 @@ def _solve(
         if prepared is None
         else unwrapped(prepared).splitting
     )
-    method = (request.method or default_method(form, splitting))._tuned(splitting._has_forward(form))
+    method = (request.method or default_method(form, splitting))._tuned(splitting.has_forward(form))
     binding.check_pair(form, method, splitting)
-    options = options._replace(schedule_momentum=request.method is None and not splitting._has_forward(form))
+    options = options._replace(schedule_momentum=request.method is None and not splitting.has_forward(form))
+    options = _eager.settled(options, form, splitting)
     arithmetic = precision_of(form, splitting, options.precision, options.polish, prepared)
     prepared = fitting(form, arithmetic, prepared)
     method, splitting, smoothing = tree.cast((method, splitting, request.smoothing), form.dtype)
@@ -208,19 +230,21 @@ def _solve(
     )
 
     variable, image = form.f.layout.unflatten, form.g.layout.unflatten
-    certificate = Certificate(variable(normalised(outcome.ray)), image(normalised(outcome.farkas)))
+    ray, farkas = form.split(outcome.certificate)
     solution = Solution(
-        variable(x),
-        image(dual),
-        objective,
-        outcome.residual,
-        outcome.iterations,
-        outcome.status,
-        certificate,
-        outcome.ratio,
+        x=variable(x),
+        dual=image(dual),
+        objective=objective,
+        residual=outcome.residual,
+        iterations=outcome.iterations,
+        status=outcome.status,
+        certificate=Certificate(x=variable(ray), dual=image(farkas)),
+        step_ratio=outcome.primal_weight,
     )
     triangular = faults.looks_triangular(frozen.structure.P)
-    return solution, jnp.stack([outcome.status, outcome.fault, jnp.int32(triangular)])
+    gave_up = options.easy_only and _eager.gave_up(outcome)
+    notes = _Notes(status=outcome.status, fault=outcome.fault, triangular=triangular, gave_up=gave_up)
+    return solution, jnp.stack([jnp.asarray(note, jnp.int32) for note in notes])
 
 
 def _differentiable(
@@ -230,9 +254,8 @@ def _differentiable(
 
 
 def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:
-    cold = Start(x, jnp.zeros_like(form.b), jnp.ones((), form.dtype), jnp.asarray(False))
     if warm_start is None:
-        return cold
+        return Start(x)
     given, needed = (Layout.of(warm_start.x), Layout.of(warm_start.dual)), (form.f.layout, form.g.layout)
     if given != needed:
         raise ValueError(
@@ -244,6 +267,6 @@ def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:
         form.g.layout.flatten(warm_start.dual),
         warm_start.step_ratio,
     )
-    x, dual, ratio = (jnp.asarray(vector, form.dtype) for vector in vectors)
-    sound = jnp.isfinite(jnp.sum(x) + jnp.sum(dual)) & (warm_start.status <= Status.MAX_ITER)
-    return tree.select(sound, Start(x, dual, ratio, sound), cold)
+    earlier, dual, weight = (jnp.asarray(vector, form.dtype) for vector in vectors)
+    sound = jnp.isfinite(sum(tally(sums=[earlier, dual]))) & (warm_start.status <= Status.MAX_ITER)
+    return Start(x=jnp.where(sound, earlier, x), warm=sound, dual=dual, primal_weight=weight)

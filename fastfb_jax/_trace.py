@@ -10,14 +10,14 @@ from fastfb_jax.base.checks import as_count
 from fastfb_jax.base.closures import Traced, holds_opaque
 from fastfb_jax.base.struct import PyTree, Scalar, Struct
 from fastfb_jax.engine import binding
-from fastfb_jax.engine.energies import Observer, Reference, as_reference
-from fastfb_jax.engine.records import Snapshot, standard_records
 from fastfb_jax.engine.solution import Solution
 from fastfb_jax.methods.base import Method, State
 from fastfb_jax.problems.faults import raise_on_bad_values
 from fastfb_jax.problems.standardise import as_start, check_problem, standardise
 from fastfb_jax.problems.types import Problem
 from fastfb_jax.splittings.base import Split, Splitting
+from fastfb_jax.tracing.energies import Observer, Reference, as_reference
+from fastfb_jax.tracing.records import Snapshot, standard_records
 
 
 class Trace(Struct):

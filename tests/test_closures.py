@@ -92,3 +92,26 @@ def test_the_rule_of_a_prox_is_its_own():
         return jax.grad(solved)(1.0)
 
     assert_allclose([slope(1.0), slope(0.0)], [-1, 0], atol=1e-6)
+
+
+def with_a_callable(box):
+    return fb.SeparableSum(
+        [box, fb.Scaled(fb.Prox(lambda x, step: x / (1 + step), lambda x: x @ x / 2), 2.0)]
+    )
+
+
+def test_a_term_beside_a_callable_keeps_its_certificates():
+    start, rows = [jnp.zeros(2), jnp.zeros(2)], jnp.array([1.0, 1, 0, 0])
+    with pytest.warns(fb.SolverWarning, match="INFEASIBLE"):
+        fb.solve(fb.Composite(with_a_callable(fb.Box(0.0, 1.0)), A=rows, b=3.0), start, max_iter=1000)
+    with pytest.warns(fb.SolverWarning, match="UNBOUNDED"):
+        fb.solve(
+            fb.Composite(with_a_callable(fb.Box(0.0, None)), fb.Quadratic(None, -rows)), start, max_iter=1000
+        )
+
+
+def test_a_term_beside_a_callable_keeps_a_step_for_each_block():
+    curvature = np.array([1e-6, 1e6, 1, 1])
+    problem = fb.Composite(with_a_callable(fb.Box(0.0, 2.0)), fb.Quadratic(np.diag(curvature), -curvature))
+    solution = fb.solve(problem, [jnp.zeros(2), jnp.zeros(2)], polish=False, max_iter=500)
+    np.testing.assert_allclose(solution.x, [[1, 1], [1 / 3, 1 / 3]], rtol=1e-6)

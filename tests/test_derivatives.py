@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import fastfb_jax as fb
-from fastfb_jax.engine import optimality
+from fastfb_jax.base import settings
 from tests.problems import clarabel, qp_data
 
 rng = np.random.default_rng(0)
@@ -259,7 +259,7 @@ def test_a_truncated_backward_pass_tends_to_the_exact_one():
 
 
 def test_a_failed_backward_solve_is_never_silent(monkeypatch):
-    monkeypatch.setattr(optimality, "_MOST_KRYLOV_STEPS", 2)
+    monkeypatch.setattr(settings, "MAX_KRYLOV_STEPS", 2)
     curvature = np.linspace(1, 10, 3001)
 
     def total(shift, throw):

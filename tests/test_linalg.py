@@ -1,5 +1,8 @@
 """Properties of the linear algebra, against NumPy."""
 
+import functools
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +11,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from fastfb_jax.base import loops
 from fastfb_jax.base.closures import Traced
+from fastfb_jax.base.fusion import fuse
 from fastfb_jax.linalg import krylov, least_squares, spectrum
+from fastfb_jax.linalg.cholesky import inverse_root
+from fastfb_jax.linalg.kkt import dense
+from fastfb_jax.linalg.kkt.choice import choose_solver
+from fastfb_jax.linalg.kkt.solver import Usage
+from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
 from fastfb_jax.linalg.operators import Dense
-from fastfb_jax.linalg.saddle import Saddle, Weights, cholesky_solve, inverse_root
+from fastfb_jax.linalg.reductions import tally
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
@@ -32,25 +42,74 @@ def test_the_top_eigenvalue_is_bracketed(rng, size, crowding):
     assert 1 <= upper < 1.05
 
 
-@jax.jit
-def solve_saddle(B, K, weights, unit, r, s):
-    saddle = Saddle.of(None, Dense(B), Dense(K))
-    factor = saddle.factoriser(unit)(weights)
-    return jnp.concatenate(saddle.solve(lambda v: cholesky_solve(factor, v), weights, r, s))
+@functools.partial(jax.jit, static_argnums=0)
+def solve_kkt(usage, system, reference, weights, rhs):
+    solver = choose_solver(system, usage).solver.setup(system, reference)
+    r, s = jnp.split(rhs, [system.K.shape[1]])
+    return jnp.concatenate(solver.solve(system, weights, solver.factor(system, weights), r, s))
 
 
-@given(generators, st.sampled_from([3, 40]), st.floats(0, 1))
-def test_the_saddle_system_is_solved_tall_wide_and_gathered(rng, n, share_held):
-    B, K, unit = rng.normal(size=(2, n)), rng.normal(size=(3, n)), rng.uniform(0.5, 2, n)
-    weights = Weights(
-        np.where(rng.random(n) < share_held, 100, rng.uniform(0.1, 1, n)) / unit, rng.uniform(0.1, 9, 3)
+@pytest.mark.parametrize(
+    ("usage", "n", "misfits", "solver"),
+    [
+        (Usage.ONCE, 3, 2, dense.Cholesky),
+        (Usage.ONCE, 40, 2, dense.Cholesky),
+        (Usage.NEWTON, 40, 2, dense.GatheredCholesky),
+        (Usage.MULTIPLES, 3, 2, dense.Inverse),
+        (Usage.MULTIPLES, 40, 2, dense.Inverse),
+        (Usage.MULTIPLES, 40, 0, dense.ScaledInverse),
+        (Usage.SHARED_MULTIPLES, 3, 2, dense.Diagonalised),
+        (Usage.SHARED_MULTIPLES, 40, 2, dense.Diagonalised),
+    ],
+)
+@given(generators, st.floats(0, 1))
+def test_every_kkt_solver_solves_the_same_system(usage, n, misfits, solver, rng, share_held):
+    B, K, rhs = rng.normal(size=(misfits, n)), rng.normal(size=(3, n)), rng.normal(size=n + 3)
+    system = KKTSystem(P=None, B=Dense(B), K=Dense(K), diagonal_weights=True)
+    reference, multiple = Weights(rng.uniform(0.5, 2, n), rng.uniform(0.5, 2, 3), 2.0), rng.uniform(0.1, 9)
+    weights = Weights(multiple * reference.x, multiple * reference.y, multiple)
+    if usage in (Usage.ONCE, Usage.NEWTON):
+        held = rng.random(n) < share_held
+        weights = Weights(np.where(held, 100, rng.uniform(0.1, 1, n)) * reference.x, rng.uniform(0.1, 9, 3))
+    matrix = np.block([[B.T @ B + np.diag(weights.x), K.T], [K, -np.diag(1 / weights.y)]])
+    assert choose_solver(system, usage).solver is solver
+    assert_allclose(
+        solve_kkt(usage, system, reference, weights, rhs), np.linalg.solve(matrix, rhs), atol=1e-9
     )
-    matrix, rhs = (
-        np.block([[B.T @ B + np.diag(weights.x), K.T], [K, -np.diag(1 / weights.y)]]),
-        rng.normal(size=n + 3),
-    )
-    found = solve_saddle(B, K, weights, unit, rhs[:n], rhs[n:])
-    assert_allclose(found, np.linalg.solve(matrix, rhs), atol=1e-9)
+
+
+@given(generators)
+def test_the_kkt_system_with_dense_weights(rng):
+    P, on_x, on_y = (with_eigenvalues(rng, rng.uniform(0.1, 1, size)) for size in (4, 4, 3))
+    K, rhs, weights = rng.normal(size=(3, 4)), rng.normal(size=7), Weights(on_x, on_y)
+    system = KKTSystem(P=Dense(P), B=Dense(K[:0]), K=Dense(K), diagonal_weights=False)
+    exact = np.linalg.solve(np.block([[P + on_x, K.T], [K, -np.linalg.inv(on_y)]]), rhs)
+    assert_allclose(solve_kkt(Usage.ONCE, system, weights, weights, rhs), exact, atol=1e-9)
+
+
+@given(generators)
+def test_fused_arrays_and_tallies_of_unequal_length_keep_their_values(rng):
+    a, b, c = rng.normal(size=5), rng.normal(size=5), np.append(rng.normal(size=6), [np.inf, np.nan])
+    arrays = a, b > 0, c, 2 * c, a[0], np.int32(3), b[0] > 0, np.outer(a, b), a[:0]
+    chex.assert_trees_all_equal(fused(arrays), arrays)
+    assert_allclose(tallied(a, c[:6]), [a.sum(), c[:6].sum(), abs(c[:6]).max()])
+
+
+fused, tallied = jax.jit(fuse), jax.jit(lambda a, b: tally(sums=[a, b], peaks=[b]))
+
+
+def test_an_update_runs_only_where_and_when_it_is_needed():
+    runs = []
+
+    def update(value):
+        jax.debug.callback(lambda: runs.append(1))
+        return value + 1
+
+    nested = jax.jit(jax.vmap(jax.vmap(lambda needed: loops.when(needed, update, 5))))
+    assert nested(np.zeros((2, 2), bool)).tolist() == [[5, 5], [5, 5]] and not runs
+    assert nested(np.array([[False, True], [False, False]])).tolist() == [[5, 6], [5, 5]]
+    jax.effects_barrier()
+    assert runs == [1]
 
 
 @pytest.mark.parametrize("order", [5, 37, 70])

@@ -130,10 +130,43 @@ def test_a_solution_keeps_its_types_from_call_to_call():
     chex.assert_trees_all_equal_shapes_and_dtypes(cold, jax.eval_shape(fb.solve, problem, warm_start=cold))
 
 
-def test_shared_matrices_are_factorised_once():
-    data = qp_data()
-    text = jax.jit(jax.vmap(lambda q: fb.solve(fb.QP(**data | {"q": q})).x)).lower(np.ones((77, 8))).as_text()
-    assert "77x8x8" not in text
+def test_shared_matrices_are_factorised_once(monkeypatch):
+    data, cholesky, runs = qp_data(7), jax.lax.linalg.cholesky, []
+
+    def counted(matrix, **options):
+        jax.debug.callback(lambda _: runs.append(1), matrix)
+        return cholesky(matrix, **options)
+
+    def factorisations(P, axis):
+        runs.clear()
+        solved = jax.vmap(lambda P, q: fb.solve(fb.QP(**data | {"P": P, "q": q}), polish=False), (axis, 0))
+        assert solved(P, np.outer(np.linspace(1, 2, 9), data["q"])).success.all()
+        jax.effects_barrier()
+        return len(runs)
+
+    monkeypatch.setattr(jax.lax.linalg, "cholesky", counted)
+    # One tests P, and one serves every step.
+    assert factorisations(data["P"], None) == 2
+    assert factorisations(np.tile(data["P"], (9, 1, 1)), 0) >= 2 * 9
+
+
+def test_prepare_under_grad_and_vmap():
+    data = qp_data(5, 2, 0)
+    A, b, q = data["A"], data["b"], data["q"]
+
+    def solved(P):
+        problem = fb.QP(P, q, A=A, b=b)
+        return fb.solve(problem, prepared=fb.prepare(problem)).x
+
+    def by_formula(P):
+        system = jnp.block([[(P + P.T) / 2, A.T], [A, jnp.zeros((2, 2))]])
+        return jnp.linalg.solve(system, np.concatenate([-q, b]))[:5]
+
+    def each(function):
+        return jax.jit(jax.vmap(jax.value_and_grad(lambda P: jnp.sum(function(P) ** 2))))
+
+    Ps = np.stack([qp_data(5, seed=seed)["P"] for seed in range(3)])
+    chex.assert_trees_all_close(each(solved)(Ps), each(by_formula)(Ps), atol=1e-8)
 
 
 def test_nested_vmap_in_blocks_over_a_large_shared_matrix():

@@ -10,7 +10,7 @@ import fastfb_jax as fb
 from benchmarks.paper.setting import QUANTITIES, Instance, Size, recorded_steps
 from benchmarks.paper.working_set import WorkingSet
 from fastfb_jax.base.struct import PyTree
-from fastfb_jax.engine.records import standard_records
+from fastfb_jax.tracing.records import standard_records
 
 
 def checkpoint_path(folder: Path, size: Size, name: str) -> Path:

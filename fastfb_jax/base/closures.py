@@ -78,7 +78,7 @@ class Traced(loops.Typed):
     def without_rules(self, *args: PyTree) -> PyTree:
         """The same result, computed in a way that JAX differentiates by its own rules."""
         jaxpr, treedef, _, x64 = self.program.value
-        change = restaging.Change({}, False, x64, rules=False)
+        change = restaging.Change({}, unsharded=False, x64=x64, rules=False)
         return treedef.unflatten(restaging.evaluate(change, jaxpr, *self.constants, *jax.tree.leaves(args)))
 
     def __call__(self, *args: PyTree) -> PyTree:

@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
-from fastfb_jax.base.struct import PyTree, Struct, leaves_and_structure
+from fastfb_jax.base.struct import PyTree, Struct
 
 Carry = TypeVar("Carry")
 
@@ -85,19 +86,39 @@ def repeat(body: Callable[[Carry], Carry], start: Carry, times: int) -> Carry:
 def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Apply a costly update if `condition` holds.
 
-    Under `vmap` it is skipped when no instance needs it, where `lax.cond` would always pay for it.
+    Under `vmap` it is skipped when no instance needs it, where a plain `lax.cond` would always pay for it.
     """
-    start = jnp.asarray(condition), carry
-    return while_loop(lambda pair: pair[0], lambda pair: (jnp.asarray(False), update(pair[1])), start)[1]
+    condition = jnp.asarray(condition)
+
+    def updated() -> Carry:
+        return _select_if_batched(*varying((condition, update(carry), carry)))
+
+    return lax.cond(across_batch(jnp.any, condition), updated, lambda: varying(carry))
 
 
-def choose(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
-    """Select between two large pytrees by copying, where `jnp.where` would compile a kernel for each leaf."""
-    (new, treedef), old = leaves_and_structure(if_true), jax.tree.leaves(if_false)
-    differing = [index for index, leaf in enumerate(old) if leaf is not new[index]]
-    chosen = when(
-        condition, lambda _: [new[index] for index in differing], [old[index] for index in differing]
-    )
-    for index, leaf in zip(differing, chosen, strict=True):
-        old[index] = leaf
-    return treedef.unflatten(old)
+def across_batch(reduce: Callable[..., jax.Array], value: jax.Array) -> jax.Array:
+    """`value` reduced over the instances of every enclosing `vmap`, and so the same for all of them."""
+    reduced = custom_vmap(lambda v: v)
+    reduced.def_vmap(lambda size, batched, v: (reduced(reduce(v, axis=0)), False))
+    return reduced(value)
+
+
+@custom_vmap
+def _select_if_batched(condition: jax.Array, new: Carry, old: Carry) -> Carry:
+    return new
+
+
+@_select_if_batched.def_vmap
+def _(size: int, batched: PyTree, condition: jax.Array, new: PyTree, old: PyTree) -> PyTree:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    chosen = jax.vmap(select, axes, axis_size=size)(condition, new, old)
+    return chosen, jax.tree.map(lambda _: True, chosen)
+
+
+def select(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def zeros_like_result(make: Callable[[], PyTree]) -> PyTree:
+    """A start for a carried value that the loop computes before it reads it."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(make))

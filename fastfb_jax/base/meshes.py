@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
-from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, PartitionSpec
 
-from fastfb_jax.base.struct import PyTree
+from fastfb_jax.base.struct import PyTree, leaves_and_structure
 
 
 def _mesh_of(tree: PyTree) -> AbstractMesh:
@@ -36,19 +35,15 @@ def automatic(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         mesh = _mesh_of(args)
         if not mesh.explicit_axes:
             return function(*args)
-        relaxed = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
-        with jax.sharding.use_abstract_mesh(relaxed):
-            result = function(*_moved(args, relaxed))
+        leaves, treedef = leaves_and_structure(args)
+        arrays = {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+
+        def of_arrays(arrays: dict[int, jax.Array]) -> PyTree:
+            return function(*treedef.unflatten(arrays.get(index, leaf) for index, leaf in enumerate(leaves)))
+
         with jax.sharding.use_abstract_mesh(mesh):
-            return _moved(result, mesh)
+            return jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(
+                arrays
+            )
 
     return wrapped
-
-
-def _moved(tree: PyTree, mesh: AbstractMesh) -> PyTree:
-    def move(leaf: Any) -> Any:
-        return (
-            jax.reshard(leaf, NamedSharding(mesh, PartitionSpec())) if isinstance(leaf, jax.Array) else leaf
-        )
-
-    return jax.tree.map(move, tree)

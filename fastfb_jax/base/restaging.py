@@ -1,7 +1,8 @@
 """Running a staged program in another float type, or where the compiler chooses the shardings.
 
 A closure has to be staged as its author wrote it: in the dtype, and on the mesh, of the arrays that it holds.
-The solver may run in another dtype, and runs on automatic axes.
+The solver may run in another dtype, for which JAX has no public tool. It runs under `auto_axes`, which leaves
+a staged program's explicit types as they are. `explicit_axes` around the program fails under a sharded `vmap`.
 """
 
 import functools

@@ -12,7 +12,8 @@ from jax import lax
 from fastfb_jax.base.checks import is_traced
 from fastfb_jax.base.struct import PyTree
 from fastfb_jax.methods.base import Method
-from fastfb_jax.problems.form import Form, Point
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import Point
 from fastfb_jax.problems.scaling import unit_scaling
 from fastfb_jax.problems.standardise import standardise
 from fastfb_jax.problems.types import Problem
@@ -34,7 +35,7 @@ def published_splitting(form: Form) -> Splitting:
 
 
 def check_pair(form: Form, method: Method, splitting: Splitting) -> None:
-    splitting._check(form)
+    splitting.check(form)
     method._check(form, splitting)
 
 
@@ -51,7 +52,7 @@ def check_steps(
     """
     if isinstance(method, Method):
         splitting = splitting or method._own_splitting()
-    if splitting is None or not splitting._fixed:
+    if splitting is None or not splitting.fixed:
         return True
     # Data that a jitted function closes over are known, so the error need not wait for the program to run.
     with jax.ensure_compile_time_eval():
@@ -86,20 +87,20 @@ def _without_vectors(form: Form) -> Form:
 @jax.jit
 def _violation(form: Form, x: jax.Array, method: Method, splitting: Splitting) -> Violation | None:
     check_pair(form, method, splitting)
-    setup = splitting._setup(form.structure, unit_scaling(form.structure), False)
-    return splitting._violation(setup, lipschitz_bounds(form, setup, x).lower, method.step_limit())
+    setup = splitting.setup(form.structure, unit_scaling(form.structure), False)
+    return splitting.violation(setup, lipschitz_bounds(form, setup, x).lower, method.step_limit())
 
 
 def bind_plainly(form: Form, x: jax.Array, method: Method, splitting: Splitting) -> tuple[Split, PyTree]:
     """The split with no scaling and the paper's default steps, and z₀ with zero duals."""
     scaling = lax.stop_gradient(unit_scaling(form.structure))
-    setup = splitting._setup(form.structure, scaling, False)
+    setup = splitting.setup(form.structure, scaling, False)
     # Default steps are constants to a derivative; a factorisation is not.
     setup = setup._replace(norm=lax.stop_gradient(setup.norm))
     lipschitz = lipschitz_bounds(*lax.stop_gradient((form, setup, x))).upper
-    steps = Steps(splitting._plain_ratio(scaling), lipschitz)
+    steps = Steps(primal_weight=splitting.plain_primal_weight(scaling), lipschitz=lipschitz)
     zeros = jnp.zeros_like(form.b)
-    start = Point(x, jnp.zeros_like(x), zeros, zeros)
-    factor = splitting._factor(form.structure, setup, steps)
-    split = splitting._bind(form, setup, steps, method.step_limit(), factor, start)
-    return split, split._lift(start)
+    start = Point.of(x=x, mu=jnp.zeros_like(x), u=zeros, dual=zeros)
+    factor = splitting.factor(form.structure, setup, steps)
+    split = splitting.bind(form, setup, steps, method.step_limit(), factor, start)
+    return split, split.lift(start)

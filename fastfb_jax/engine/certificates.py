@@ -1,105 +1,130 @@
-"""Proofs of infeasibility and unboundedness, made from the direction in which the iterates drift."""
+"""Proofs of infeasibility and unboundedness, from the difference of two iterates.
+
+Where there is no solution, that difference tends to a certificate (Banjac, Goulart, Stellato and Boyd, 2019).
+With σ for the support function of a domain, and ∞ for a recession function:
+
+    infeasible:  Kᵀy + v = 0  and  σ_g(y) + σ_f(v) + bᵀy < 0              (Farkas' lemma)
+    unbounded:   (P + BᵀB)·d = 0  and  f^∞(d) + g^∞(Kd) + qᵀd < 0
+
+A computed certificate leaves a residual in its equation. It counts if its margin still rules out every point
+of reasonable size, by more than rounding.
+"""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.engine.residuals import Gauge, Residuals, harmonic_terms
+from fastfb_jax.base import settings
+from fastfb_jax.engine.residuals import Residuals
+from fastfb_jax.engine.scales import ResidualScales, harmonic_terms
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.reductions import tally
-from fastfb_jax.problems.form import Form, Point
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import Point, join
 from fastfb_jax.problems.scaling import hessian_diagonal
 
 
-class Proof(NamedTuple):
-    holds: jax.Array
-    direction: jax.Array
+class Evidence(NamedTuple):
+    """What the difference of two iterates shows."""
+
+    infeasible: jax.Array
+    unbounded: jax.Array
+    # The rows whose multipliers move repeat each other, or x moves along a direction that P leaves flat.
+    explained_by_rounding: jax.Array
+    nearly_repeated_rows: jax.Array
+    directions: jax.Array  # d, and then y
+
+    @classmethod
+    def none(cls, form: Form) -> "Evidence":
+        no = jnp.asarray(False)
+        return cls(no, no, no, no, jnp.zeros(sum(form.K.shape), form.dtype))
 
 
-def _tolerances(form: Form) -> tuple[float, float]:
-    """A proof must rule out all points up to 1/first times the current size, by a margin above second."""
-    return 1e-7 if form.dtype == jnp.float64 else 2e-5, 100 * float(jnp.finfo(form.dtype).eps)
+def examine(
+    form: Form, scales: ResidualScales, point: Point, residuals: Residuals, difference: Point
+) -> Evidence:
+    evidence = Evidence.none(form)
+    ray, weights = form.split(evidence.directions)
+    if form.b.size:
+        weights, infeasible, repeated, nearly = _farkas(form, scales, point, residuals, difference.dual)
+        evidence = evidence._replace(
+            infeasible=infeasible, explained_by_rounding=repeated, nearly_repeated_rows=nearly
+        )
+    if form.has_objective and form.structure.quadratic:
+        ray, unbounded, flat = _ray(form, scales, residuals, difference.x)
+        evidence = evidence._replace(
+            unbounded=unbounded, explained_by_rounding=evidence.explained_by_rounding | flat
+        )
+    return evidence._replace(directions=join(ray, weights))
 
 
-class _Combination(NamedTuple):
-    """Rows added up with weights: every feasible x would have ⟨rest, x⟩ ≤ −margin."""
-
-    weights: jax.Array
-    margin: jax.Array
-    leak: jax.Array  # the 1-norm of the rest, with each column of the scaled K at unit length or more
-    mass: jax.Array  # that of the weights
+def _proves(margin: Any, residual: jax.Array, norm: jax.Array, size: jax.Array) -> jax.Array:
+    """For the 1-norms of a certificate's residual and of itself, and the size of the points to rule out."""
+    rounding = settings.CERTIFICATE_ROUNDINGS * jnp.finfo(norm.dtype).eps
+    return margin > size * (residual / settings.CERTIFICATE_ACCURACY(norm.dtype) + rounding * norm)
 
 
-def _combine(form: Form, gauge: Gauge, drift: jax.Array, held: Any = True) -> _Combination:
-    """The domain of f takes up what it can of the sum, in the entries that are `held`."""
-    weights, row_support = form.g.domain_support(drift)
-    pull = form.K.adjoint(weights)
-    absorbed, column_support = form.f.domain_support(jnp.where(held, -pull, 0))
-    shift, mass = tally(sums=[form.b * weights, jnp.abs(weights) / jnp.sqrt(gauge.scaling.rows)])
+def _farkas(
+    form: Form, scales: ResidualScales, point: Point, residuals: Residuals, difference: jax.Array
+) -> tuple[jax.Array, ...]:
+    """y, whether it proves infeasibility, and whether its rows repeat each other, or nearly do."""
+    column, row = form.split(scales.units)
+    weights, row_support = form.g.domain_support(difference)
+    combined = form.K.adjoint(weights)
+    absorbed, column_support = form.f.domain_support(-combined)
+    held, _ = form.f.domain_support(jnp.where(point.mu != 0, -combined, 0))
     # A variable with tiny coefficients can meet the rows by being huge, whatever its curvature says.
-    lengths = gauge.squares.K.adjoint(gauge.scaling.rows)
-    reach = jnp.maximum(gauge.scaling.columns, jnp.where(lengths > 0, 1 / lengths, 0))
-    leak = tree.total(jnp.sqrt(reach) * jnp.abs(pull + absorbed))
-    return _Combination(weights, -(row_support + column_support + shift), leak, mass)
-
-
-def prove_infeasible(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.Array) -> Proof:
-    """Farkas' lemma: no feasible x is of reasonable size. A conflict within rounding proves nothing."""
-    accuracy, rounding = _tolerances(form)
-    weights, margin, leak, mass = _combine(form, gauge, drift)
-    size = jnp.maximum(residuals.primal_size, gauge.primal_floor)
-    return Proof(
-        (margin > size * (leak / accuracy + rounding * mass)) & (residuals.primal > gauge.tol), weights
-    )
-
-
-def independence(form: Form, gauge: Gauge, point: Point, drift: jax.Array) -> jax.Array:
-    """About the angle between the rows whose multipliers drift. It is tiny if they repeat each other."""
-    combination = _combine(form, gauge, drift, point.mu != 0)
-    return jnp.where(combination.mass > 0, combination.leak / combination.mass, jnp.inf)
-
-
-def is_flat_to_rounding(form: Form, drift: jax.Array) -> jax.Array:
-    """Whether the curvature along a direction is no more than rounding the data could have caused."""
-    structure = form.structure
-    bending, own = tally(sums=[drift * structure.curvature(drift), drift**2 * hessian_diagonal(structure)])
-    return bending < structure.resolution * own
-
-
-def prove_ray(form: Form, gauge: Gauge, residuals: Residuals, drift: jax.Array) -> Proof:
-    """A direction of no curvature that stays feasible and descends, so that the dual is infeasible."""
-    accuracy, rounding = _tolerances(form)
-    ray, column_slope = form.f.recession(drift)
-    image = form.K.apply(ray)
-    allowed, row_slope = form.g.recession(image)
-    scaled = ray / jnp.sqrt(gauge.scaling.columns)
-    diagonal = gauge.scaling.columns * hessian_diagonal(form.structure)
-    slope, bending, own, square, mass, count, inverse = tally(
+    lengths = scales.squares.K.adjoint(row**-2)
+    reach = jnp.maximum(column, jnp.where(lengths > 0, jax.lax.rsqrt(lengths), 0))
+    shift, norm, residual, angle = tally(
         sums=[
-            form.q * ray,
-            ray * form.structure.curvature(ray),
-            diagonal * scaled**2,
-            scaled**2,
-            jnp.abs(scaled),
-            *harmonic_terms(diagonal),
+            form.b * weights,
+            row * jnp.abs(weights),
+            reach * jnp.abs(combined + absorbed),
+            reach * jnp.abs(combined + held),
         ]
     )
-    descent = -(column_slope + row_slope + slope)
-    leak = tree.total(jnp.sqrt(gauge.scaling.rows) * jnp.abs(image - allowed))
-    size = jnp.maximum(residuals.dual_size, gauge.dual_floor)
-    # Judged by the ray's own terms and a harmonic mean, so that a heavy weight elsewhere flattens nothing.
-    usual = jnp.where(count > 0, count / inverse, 0)
-    flat = (bending <= rounding / 25 * jnp.maximum(own, usual * square)) & (square > 0)
-    return Proof(
-        flat & (descent > size * (leak / accuracy + rounding * mass)) & (residuals.dual > gauge.tol), ray
+    size = jnp.maximum(residuals.primal_size, scales.primal_floor)
+    infeasible = _proves(-(row_support + column_support + shift), residual, norm, size)
+    return (
+        weights,
+        infeasible & (residuals.primal > scales.tol),
+        angle < settings.REPEATED_ROWS * norm,
+        angle < settings.NEARLY_REPEATED_ROWS * norm,
     )
 
 
-def proves_something(form: Form, gauge: Gauge, residuals: Residuals, drift: Point) -> jax.Array:
-    infeasible = prove_infeasible(form, gauge, residuals, drift.dual).holds
-    return infeasible | (form.structure.quadratic and prove_ray(form, gauge, residuals, drift.x).holds)
+def _ray(
+    form: Form, scales: ResidualScales, residuals: Residuals, difference: jax.Array
+) -> tuple[jax.Array, ...]:
+    """d, whether it proves the dual infeasible, and whether the difference is flat up to the data's rounding."""
+    structure, (column, row) = form.structure, form.split(scales.units)
+    ray, column_slope = form.f.recession(difference)
+    image = form.K.apply(ray)
+    allowed, row_slope = form.g.recession(image)
+    diagonal, rounded = hessian_diagonal(structure), structure.P is not None and structure.widened
+    slope, curvature, terms, square, norm, residual, count, inverses, *whole = tally(
+        sums=[
+            form.q * ray,
+            ray * structure.curvature(ray),
+            diagonal * ray**2,
+            (ray / column) ** 2,
+            jnp.abs(ray / column),
+            jnp.abs(image - allowed) / row,
+            *harmonic_terms(diagonal * column**2),
+            *([difference * structure.curvature(difference), diagonal * difference**2] if rounded else []),
+        ]
+    )
+    # Judged by the ray's own terms and a harmonic mean, so that a heavy weight elsewhere flattens nothing.
+    terms = jnp.maximum(terms, square * count / nonzero(inverses))
+    flat = (curvature <= settings.FLAT_ROUNDINGS * jnp.finfo(form.dtype).eps * terms) & (square > 0)
+    size = jnp.maximum(residuals.dual_size, scales.dual_floor)
+    descends = _proves(-(column_slope + row_slope + slope), residual, norm, size)
+    flat_to_rounding = whole[0] < structure.resolution * whole[1] if rounded else jnp.asarray(False)
+    return ray, flat & descends & (residuals.dual > scales.tol), flat_to_rounding
 
 
 def normalised(direction: jax.Array) -> jax.Array:
-    return direction / jnp.maximum(tree.largest(direction), jnp.finfo(direction.dtype).tiny)
+    return direction / nonzero(tree.largest(direction))

@@ -12,42 +12,44 @@ until each of its rows has about unit length.
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops
-from fastfb_jax.engine import newton
-from fastfb_jax.linalg import operators, tree
+from fastfb_jax.base import loops, settings
+from fastfb_jax.linalg import operators
+from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.linalg.reductions import tally
-from fastfb_jax.problems.form import Form, Point
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import Point, join
 from fastfb_jax.problems.scaling import hessian_diagonal
-from fastfb_jax.problems.terms import Term
-
-Steps = tuple[jax.Array, jax.Array]
-
-_MOST_PASSES = 12
-# The passes end when no length is further from 1 than this factor.
-_BALANCED = 4
 
 
-def _prox_slope(term: Term, at: jax.Array, steps: jax.Array, otherwise: float) -> jax.Array:
-    return term.slope(at, steps) if term.separable else jnp.full_like(at, otherwise)
+def _diagonal_jacobian(form: Form, v: jax.Array, steps: jax.Array) -> jax.Array:
+    """That of F's prox. Of a term that is not separable, all entries count as free and all rows as active."""
+    if form.separable:
+        return jnp.clip(join(*form.prox_jacobians(v, steps)), 0, 1)
+    parts = zip((form.f, form.g), form.split(v), form.split(steps), (1, 0), strict=True)
+    return join(
+        *(
+            jnp.clip(F.prox_jacobian(v, t), 0, 1) if F.separable else jnp.full_like(v, J)
+            for F, v, t, J in parts
+        )
+    )
 
 
-def _readable(
-    term: Term, step: jax.Array, given: jax.Array, slope: jax.Array, x: jax.Array, subgradient: jax.Array
-) -> jax.Array:
-    """Limit a step so that the piece of the prox can still be read from x + step·subgradient."""
-    reach, tiny = jnp.finfo(step.dtype).eps ** -0.75, 16 * jnp.finfo(step.dtype).tiny
-    if term.separable:
-        # Beside a kink, x is all that tells a moving entry from a held one.
-        moving = (slope > 0.5) & (subgradient != 0) & (x != 0)
-        step = jnp.where(moving, jnp.minimum(step, reach * jnp.abs(x / subgradient)), step)
-    else:
-        step = jnp.clip(step, given / reach, given * reach)
-    return jnp.clip(step, tiny, 1 / tiny)
+def _readable(form: Form, point: Point, steps: jax.Array, given: jax.Array, jacobian: jax.Array) -> jax.Array:
+    """Limit the steps so that the piece of the prox can still be read from x + step·subgradient."""
+    reach, tiny = jnp.finfo(form.dtype).eps ** -0.75, 16 * jnp.finfo(form.dtype).tiny
+    # Beside a kink, x is all that tells a moving entry from a held one.
+    moving = (jacobian > 0.5) & (point.multipliers != 0) & (point.primal != 0)
+    limited = jnp.where(moving, jnp.minimum(steps, reach * jnp.abs(point.primal / point.multipliers)), steps)
+    if not form.separable:
+        separable = join(*(jnp.full(term.layout.size, term.separable) for term in (form.f, form.g)))
+        limited = jnp.where(separable, limited, jnp.clip(steps, given / reach, given * reach))
+    return jnp.clip(limited, tiny, 1 / tiny)
 
 
-def equilibrated_steps(form: Form, point: Point, steps: Steps) -> Steps:
-    """τ and σ, from `steps` under which x and τμ are about equally large."""
+def equilibrated_steps(form: Form, point: Point, given: jax.Array) -> jax.Array:
+    """(τ, 1/σ), from steps under which x and τμ are about equally large."""
     squares, diagonal = form.K.squared(), jnp.abs(hessian_diagonal(form.structure))
+    is_x = jnp.arange(len(given)) < point.size
 
     def curvature(tau: jax.Array, free: jax.Array) -> jax.Array:
         """For a semidefinite H the diagonal bounds the rest. A general one is sampled."""
@@ -57,31 +59,32 @@ def equilibrated_steps(form: Form, point: Point, steps: Steps) -> Steps:
             tau * operators.sampled_squares(lambda v: form.hessian_product(point.x, v), free * tau)
         )
 
-    def one_pass(carry: tuple[jax.Array, Steps]) -> tuple[jax.Array, Steps]:
-        count, (tau, sigma) = carry
-        free = jnp.clip(_prox_slope(form.f, point.x + tau * point.mu, tau, 1), 0, 1)
-        active = jnp.clip(1 - _prox_slope(form.g, point.u + point.dual / sigma, 1 / sigma, 0), 0, 1)
-        bending = curvature(tau, free)
+    def one_pass(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        count, steps = carry
+        jacobian = _diagonal_jacobian(form, point.primal + steps * point.multipliers, steps)
+        # Free entries of x and active rows, and their τ and σ.
+        present, squared_units = jnp.where(is_x, jacobian, 1 - jacobian), jnp.where(is_x, steps, 1 / steps)
+        (free, active), (tau, sigma) = form.split(present), form.split(squared_units)
+        on_x, on_rows = form.split(present * squared_units)
+        hessian = curvature(tau, free)
         # Trading τ against σ leaves K's block alone, and keeps the curvature from drowning beside it.
         # At a vertex no curvature is needed, and a tiny ridge would only send the steps to extremes.
-        freedom, largest = tally(sums=[free], peaks=[free * bending])
-        vertex = newton.is_diagonal(form) & (freedom < tree.total(active) + 0.5)
+        freedom, constraints, largest = tally(sums=[free, active], peaks=[free * hessian])
+        vertex = form.separable & (freedom < constraints + 0.5)
         trade = jnp.where(largest > jnp.where(vertex, 1, 0), 1 / largest, 1)
-        columns = jnp.sqrt((trade * bending) ** 2 + tau * squares.adjoint(active * sigma))
-        rows = jnp.sqrt(sigma * squares.apply(free * tau))
-        columns, rows = (jnp.where((v > 0) & (v < jnp.inf), v, 1) for v in (columns, rows))
-        imbalance = tree.largest(free * jnp.log(columns), active * jnp.log(rows))
-        tau = _readable(form.f, tau * trade / columns, steps[0], free, point.x, point.mu)
-        sigma = 1 / _readable(form.g, trade * rows / sigma, 1 / steps[1], 1 - active, point.u, point.dual)
-        count = jnp.where(imbalance > jnp.log(_BALANCED), count + 1, _MOST_PASSES)
-        return count, (form.f.pool(tau), form.g.pool(sigma))
+        lengths = join((trade * hessian) ** 2 + tau * squares.adjoint(on_rows), sigma * squares.apply(on_x))
+        lengths = first_positive(jnp.sqrt(lengths))
+        (imbalance,) = tally(peaks=[present * jnp.log(lengths)])
+        steps = _readable(form, point, trade * steps * jnp.where(is_x, 1 / lengths, lengths), given, jacobian)
+        unfinished = imbalance > jnp.log(settings.CONDITIONED)
+        return jnp.where(unfinished, count + 1, settings.CONDITIONING_PASSES), form.pool(steps)
 
-    tau, sigma = loops.while_loop(lambda carry: carry[0] < _MOST_PASSES, one_pass, (jnp.int32(0), steps))[1]
-    return _power_of_four(tau), _power_of_four(sigma)
+    start = jnp.int32(0), given
+    return _power_of_four(loops.while_loop(lambda c: c[0] < settings.CONDITIONING_PASSES, one_pass, start)[1])
 
 
 def _power_of_four(steps: jax.Array) -> jax.Array:
-    """Steps whose roots scale without rounding, so that the slope of a prox is exactly 0 or 1."""
+    """Steps whose roots scale without rounding, so that the Jacobian of a prox is exactly 0 or 1."""
     bits = jnp.finfo(steps.dtype)
     exponent = 2 * jnp.round(jnp.log2(steps) / 2).astype(f"int{bits.bits}") + bits.maxexp - 1
     return jax.lax.bitcast_convert_type(exponent << bits.nmant, steps.dtype)

@@ -1,92 +1,118 @@
-"""The solver's loop: a chunk of a method's steps, a check, perhaps a polish, and a decision."""
-
-from collections.abc import Callable
+"""The solver's loop: a chunk of a method's steps, a check, and a decision."""
 
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops
-from fastfb_jax.base.struct import PyTree
-from fastfb_jax.engine import adaptation, monitor, newton, polish_schedule, steering
-from fastfb_jax.engine.residuals import Residuals
+from fastfb_jax.base import loops, settings
+from fastfb_jax.base.fusion import fuse
+from fastfb_jax.engine import monitor, restarts, termination
+from fastfb_jax.engine.backtracking import backtrack
+from fastfb_jax.engine.certificates import Evidence
+from fastfb_jax.engine.check import check
+from fastfb_jax.engine.newton import schedule
+from fastfb_jax.engine.residuals import Residuals, measure
 from fastfb_jax.engine.solution import Status
-from fastfb_jax.engine.state import CHUNK, RUNNING, Job, Progress, Reading
-from fastfb_jax.linalg import operators, tree
+from fastfb_jax.engine.state import Checked, LoopState, SolverData
+from fastfb_jax.linalg import operators
 from fastfb_jax.methods.base import State
-from fastfb_jax.problems.form import Point
+from fastfb_jax.problems.point import Point
 from fastfb_jax.splittings.base import Split, Steps
 
 
-def iterate(job: Job, point: Point, sizes: Steps, status: jax.Array) -> Progress:
+def iterate(data: SolverData, point: Point, steps: Steps, status: jax.Array) -> LoopState:
     """Run from a point until the instance has a status."""
-    form, zero, yes = job.form, jnp.int32(0), jnp.asarray(True)
-    known = job.gauge.measure(form, point) if job.backtracks else Residuals.unknown(form.dtype)
-    reading = Reading(point, known, zero)
+    form, zero, yes = data.form, jnp.int32(0), jnp.asarray(True)
+    known = measure(form, data.scales, point) if data.backtracks else Residuals.unknown(form.dtype)
     # The first chunk factorises and starts the method, as any restart does, so that is compiled once.
-    factor = _zeros_like_result(lambda: job.factor(sizes))
-    start = Progress(
+    factor = loops.zeros_like_result(lambda: data.factor(steps))
+    start = LoopState(
         status=status,
-        now=reading,
-        anchor=reading,
-        state=_zeros_like_result(lambda: _fresh_state(job, job.split(sizes, factor, point), point)),
-        sizes=sizes,
+        iterations=zero,
+        current=Checked(point, known),
+        anchor=point,
+        anchor_tangent=known.tangent,
+        anchored_at=zero,
+        method_state=loops.zeros_like_result(lambda: _started(data, data.split(steps, factor, point), point)),
+        steps=steps,
         factor=factor,
         restart=yes,
         refactor=yes,
-        next_polish=jnp.int32(polish_schedule.first_attempt(job)),
-        record=(known.total, zero),
-        retreats=zero,
-        steepest=operators.probe(len(point.x), form.dtype),
-        ray=jnp.zeros_like(point.x),
-        farkas=jnp.zeros_like(point.dual),
+        next_newton=jnp.int32(schedule.first_attempt(data)),
+        lowest=known.total,
+        lowest_at=zero,
+        certificate=jnp.zeros(sum(form.K.shape), form.dtype),
         seeking_feasibility=~yes,
+        backtracks=zero if data.backtracks else None,
+        steepest=operators.probe(point.size, form.dtype) if data.backtracks else None,
     )
-    return loops.while_loop(lambda p: p.status == RUNNING, lambda p: _round(job, start, p), start)
+    return loops.while_loop(lambda state: state.running, lambda state: _round(data, state), start)
 
 
-def _round(job: Job, start: Progress, before: Progress) -> Progress:
-    job = job.replace(form=job.form.replace(q=jnp.where(before.seeking_feasibility, 0, job.form.q)))
-    after = _chunk(job, before)
-    drift = tree.subtract(after.now.point, before.now.point)
-    if job.options.polish and newton.can_factorise(job.form):
-        after, drift = polish_schedule.attempt(job, after, drift)
-    residuals = after.now.residuals
-    if job.monitor is not None:
+def _round(data: SolverData, state: LoopState) -> LoopState:
+    if not data.options.easy_only:
+        data = data.replace(form=data.form.replace(q=jnp.where(state.seeking_feasibility, 0, data.form.q)))
+    earlier, before = state, state.current
+    state, point, budget = _chunk(data, state)
+    state, evidence = check(data, state, point, budget)
+    if data.monitor is not None:
         # A vectorised batch also steps its finished instances, whose results are thrown away.
-        shown = tree.select(before.status == RUNNING, (after.now.steps, residuals.total), (0, 0.0))
-        monitor.update(job.monitor, *shown)
-    reached = jnp.where(after.seeking_feasibility, residuals.primal, residuals.total) <= job.tol
-    finished = jnp.where(after.seeking_feasibility, jnp.int32(Status.UNBOUNDED), jnp.int32(Status.SOLVED))
-    after = after._replace(status=jnp.where(reached, finished, after.status))
-    return loops.when(~reached, lambda after: steering.steer(job, start, before, after, drift), after)
+        shown = state.iterations, state.current.residuals.total
+        monitor.update(data.monitor, *(jnp.where(earlier.running, value, 0) for value in shown))
+    state = termination.if_converged(data, state)
+    due = restarts.is_due(state, before)
+    state = state._replace(restart=state.restart | (due & data.options.restart))
+    state = backtrack(data, state, before) if data.backtracks else termination.if_diverged(state, before)
+    state = termination.if_proved_or_spent(data, restarts.begin_epoch(data, state, due), evidence)
+    return _move_points(earlier, fuse(state, scalars_only=True), evidence)
 
 
-def _chunk(job: Job, p: Progress) -> Progress:
-    factor = None if p.factor is None else loops.when(p.refactor, lambda _: job.factor(p.sizes), p.factor)
-    split = job.split(p.sizes, factor, p.now.point)
-    state = loops.choose(p.restart, _fresh_state(job, split, p.now.point), p.state)
-    method, max_iter = job.method, job.options.max_iter
-    if job.options.schedule_momentum:
-        alpha, relaxation = adaptation.scheduled_momentum(p.anchor.steps.astype(job.form.dtype))
+def _move_points(earlier: LoopState, state: LoopState, evidence: Evidence) -> LoopState:
+    """Carry out on the vectors what was decided on the scalars."""
+    point = loops.select(state.status == Status.DIVERGED, earlier.current.point, state.current.point)
+    # Far along a ray the terms would excuse any violation, so feasibility is sought from the origin.
+    found_ray = state.seeking_feasibility & ~earlier.seeking_feasibility
+    point = jax.tree.map(lambda v: jnp.where(found_ray, 0, v), point)
+    point, anchor = fuse((point, loops.select(state.anchored_at == state.iterations, point, state.anchor)))
+    keeps_ray = earlier.seeking_feasibility & (state.status != Status.INFEASIBLE)
+    return state._replace(
+        current=Checked(point, state.current.residuals),
+        anchor=anchor,
+        certificate=jnp.where(keeps_ray, state.certificate, evidence.directions),
+    )
+
+
+def _chunk(data: SolverData, state: LoopState) -> tuple[LoopState, Point, jax.Array]:
+    factor, near = state.factor, state.current.point
+    if factor is not None:
+        factor = loops.when(state.refactor, lambda _: data.factor(state.steps), factor)
+    split = data.split(state.steps, factor, near)
+    method_state = loops.select(state.restart, _started(data, split, near), state.method_state)
+    method, max_iter = data.method, data.options.max_iter
+    if data.options.schedule_momentum:
+        alpha, relaxation = restarts.scheduled_momentum(state.anchored_at.astype(data.form.dtype))
         method = method.replace(alpha=alpha, relaxation=relaxation)
-    length = min(CHUNK, max_iter)
-    allowed = jnp.minimum(length, max_iter - p.now.steps)
-    last_k = state.k + allowed
+    length = min(settings.CHUNK, max_iter)
+    allowed = jnp.minimum(length, max_iter - state.iterations)
+    state, last_k = state._replace(iterations=state.iterations + allowed), method_state.k + allowed
+    metric, method_state, method, iterations, budget = fuse(
+        (split.replace(form=None), method_state, method, state.iterations, schedule.budget(data, state))
+    )
+    split = metric.replace(form=split.form)
 
-    def step(state: State) -> State:
-        stepped = method.step(split, state)
-        return tree.select(state.k < last_k, stepped, state) if max_iter % length else stepped
+    def step(before: State) -> State:
+        after = method.step(split, before)
+        return loops.select(before.k < last_k, after, before) if max_iter % length else after
 
-    state = loops.repeat(step, state, length)
-    point = split._certify(state.last)
-    now = Reading(point, job.gauge.measure(job.form, point), p.now.steps + allowed)
-    no = jnp.asarray(False)
-    return p._replace(now=now, state=state, factor=factor, restart=no, refactor=no)
+    method_state, no = loops.repeat(step, method_state, length), jnp.asarray(False)
+    state = state._replace(
+        iterations=iterations,
+        method_state=method_state,
+        factor=factor,
+        restart=no,
+        refactor=no,
+    )
+    return state, split.certify(method_state.last), budget
 
 
-def _fresh_state(job: Job, split: Split, point: Point) -> State:
-    return job.method.init(split, split._lift(point))
-
-
-def _zeros_like_result(make: Callable[[], PyTree]) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(make))
+def _started(data: SolverData, split: Split, point: Point) -> State:
+    return data.method.init(split, split.lift(point))

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fastfb_jax.base import restaging, x64
+from fastfb_jax.base import restaging, settings, x64
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.struct import PyTree, Struct, instances
-from fastfb_jax.engine import newton
+from fastfb_jax.engine.newton.system import can_factorise
 from fastfb_jax.functions.base import Function
 from fastfb_jax.functions.retyped import is_users, retyped
 from fastfb_jax.linalg import tree
@@ -23,8 +23,6 @@ from fastfb_jax.splittings.admm import ADMM
 from fastfb_jax.splittings.base import Splitting
 
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
-# With no more numbers than this, a step's time is overhead, and float64 costs nothing.
-_SMALL_DATA = 2**16
 
 
 def check_precision(precision: Any) -> None:
@@ -69,10 +67,10 @@ def choose(form: Form, splitting: Splitting, precision: str | None, polish: bool
 
 
 def is_large_and_matrix_free(form: Form, splitting: Splitting, polish: bool) -> bool:
-    if isinstance(splitting, ADMM) or (polish and newton.can_factorise(form)):
+    if isinstance(splitting, ADMM) or (polish and can_factorise(form)):
         return False
     size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(form))
-    return size > _SMALL_DATA or sum(form.K.shape) > newton.MAX_DENSE_JACOBIAN
+    return size > settings.SMALL_DATA or sum(form.K.shape) > settings.MAX_DENSE_JACOBIAN
 
 
 def follows_the_arithmetic(form: Form) -> bool:
@@ -122,7 +120,7 @@ def _remainder(value: jax.Array) -> jax.Array:
 
 def converted(root: PyTree, old: Any, new: Any) -> PyTree:
     """Convert the leaves of one dtype, and the nodes that record it. An `Extended` tree is left as it is."""
-    change = restaging.Change(restaging.float_types(old, new), False, False)
+    change = restaging.Change(restaging.float_types(old, new), unsharded=False, x64=False)
 
     def is_special(node: Any) -> bool:
         return node is not root and isinstance(node, Structure | MatrixFree | Term | Extended)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fastfb_jax.base.checks import is_traced
-from fastfb_jax.engine.batching import across_batch
+from fastfb_jax.base.loops import across_batch
 from fastfb_jax.engine.solution import Solution, Status
 from fastfb_jax.problems import faults
 from fastfb_jax.problems.faults import Fault

@@ -6,25 +6,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base.struct import Struct, static
-from fastfb_jax.engine import batching
+from fastfb_jax.base import batching, loops, settings
+from fastfb_jax.base.fusion import fuse
+from fastfb_jax.base.struct import Scalar, Struct, static
+from fastfb_jax.engine.certificates import normalised
 from fastfb_jax.engine.conditioning import equilibrated_steps
 from fastfb_jax.engine.loop import iterate
 from fastfb_jax.engine.monitor import Monitor
 from fastfb_jax.engine.precision import converted
-from fastfb_jax.engine.residuals import Gauge, first_positive
+from fastfb_jax.engine.scales import ResidualScales
 from fastfb_jax.engine.solution import Status
-from fastfb_jax.engine.state import RUNNING, Job, Options
+from fastfb_jax.engine.state import RUNNING, LoopState, Options, SolverData
 from fastfb_jax.linalg import operators
+from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.methods.base import Method
 from fastfb_jax.problems import faults
 from fastfb_jax.problems.faults import Fault
-from fastfb_jax.problems.form import Form, Point, Structure
-from fastfb_jax.problems.scaling import Scaling, equilibrate, unit_scaling
+from fastfb_jax.problems.form import Form, Structure
+from fastfb_jax.problems.point import Point, join
+from fastfb_jax.problems.scaling import Scaling, equilibrate, has_wild_units, unit_scaling
 from fastfb_jax.splittings.base import Setup, Splitting, Steps, lipschitz_bounds
-
-# From this many entries on, shared matrices are worth multiplying with a block of instances at once.
-_LARGE_MATRICES = 2**16
 
 
 class Prepared(Struct):
@@ -40,9 +41,10 @@ class Prepared(Struct):
 
 class Start(NamedTuple):
     x: jax.Array
-    dual: jax.Array
-    ratio: jax.Array
-    warm: jax.Array
+    # Without a warm start there are no more fields, and one that failed is ignored.
+    warm: jax.Array | None = None
+    dual: jax.Array | None = None
+    primal_weight: jax.Array | None = None
 
 
 class Instance(NamedTuple):
@@ -62,34 +64,51 @@ class Outcome(NamedTuple):
     iterations: jax.Array
     status: jax.Array
     fault: jax.Array
-    ray: jax.Array
-    farkas: jax.Array
-    ratio: jax.Array
-    # For the derivative: steps under which x and τμ are equally large, and ones that equilibrate its system.
-    natural_steps: tuple[jax.Array, jax.Array]
-    equilibrated_steps: tuple[jax.Array, jax.Array]
-    least_sizes: tuple[jax.Array, jax.Array]  # against which the errors of tiny entries of x and λ are judged
+    certificate: jax.Array  # a ray, and then Farkas weights
+    primal_weight: jax.Array
+    # For the derivative: steps of F's prox under which x and τμ are equally large, and ones that equilibrate.
+    natural_steps: jax.Array
+    equilibrated_steps: jax.Array
+    least_sizes: jax.Array  # against which the errors of tiny entries of x and λ are judged
 
 
-def prepare(structure: Structure, splitting: Splitting, scale: bool, reused: bool) -> Prepared:
+def prepare(structure: Structure, splitting: Splitting, options: Options | None, reused: bool) -> Prepared:
+    """Without `options`, the defaults hold."""
+    scale, easy_only = (options.scale, options.easy_only) if options else (True, False)
     fault = faults.matrix_fault(structure)
     structure = structure.compact()
+    if easy_only:
+        fault = jnp.where(
+            fault == Fault.NONE, faults.fault_if(has_wild_units(structure), Fault.WILD_UNITS), fault
+        )
     # Waiting for the fault also keeps all LAPACK calls in one chain; two chains can deadlock a CPU.
-    scaling = jax.tree.map(lambda v: jnp.where(fault == Fault.NONE, v, 1), equilibrate(structure))
-    metric = scaling if scale and not splitting._fixed else unit_scaling(structure)
-    pattern = structure.free, structure.pinned, structure.loose
-    return Prepared(splitting, splitting._setup(structure, metric, reused), scaling, pattern, fault, reused)
+    fault, sound, scaling = fuse(
+        (fault, fault == Fault.NONE, equilibrate(structure, not easy_only)), scalars_only=True
+    )
+    scaling = jax.tree.map(lambda v: jnp.where(sound, v, 1), scaling)
+    metric = scaling if scale and not splitting.fixed else unit_scaling(structure)
+    return Prepared(
+        splitting=splitting,
+        setup=splitting.setup(structure, metric, reused),
+        scaling=scaling,
+        pattern=(structure.free, structure.equality_rows, structure.free_rows),
+        fault=fault,
+        reused=reused,
+    )
+
+
+def _with_pattern(structure: Structure, pattern: Any) -> Structure:
+    free, equality_rows, free_rows = pattern
+    return structure.replace(free=free, equality_rows=equality_rows, free_rows=free_rows)
 
 
 def run(instance: Instance, splitting: Splitting, prepared: Prepared | None, options: Options) -> Outcome:
     structure = instance.form.structure
     instance = instance._replace(form=instance.form.replace(structure=None))
-    block = batching.BLOCK if _is_large(structure) else 1
+    block = settings.BLOCK if _is_large(structure) else 1
     # Bounds that vary over a batch must not make the factorisation vary with them.
-    free, pinned, loose = (
-        batching.across_batch(jnp.all, mask) for mask in (structure.free, structure.pinned, structure.loose)
-    )
-    structure = structure.replace(free=free, pinned=pinned, loose=loose)
+    masks = structure.free, structure.equality_rows, structure.free_rows
+    structure = _with_pattern(structure, (loops.across_batch(jnp.all, mask) for mask in masks))
     solve = functools.partial(_solve_one, options)
     if prepared is not None:
         return batching.instancewise(solve, block)(prepared, structure, instance)
@@ -99,7 +118,7 @@ def run(instance: Instance, splitting: Splitting, prepared: Prepared | None, opt
 
     def shared_work(shared: tuple[Structure, Splitting], reused: bool) -> tuple[Prepared, Structure]:
         structure = _with_matrices_in(shared[0], packed, dtype)
-        return prepare(structure, shared[1], options.scale, reused), structure
+        return prepare(structure, shared[1], options, reused), structure
 
     return batching.with_shared_work(shared_work, lambda work, _, own: solve(work[0], work[1], own), block)(
         (structure, splitting), instance
@@ -113,62 +132,77 @@ def _with_matrices_in(structure: Structure, old: Any, new: Any) -> Structure:
 
 def _is_large(structure: Structure) -> bool:
     maps = (structure.K, structure.B, structure.P)
-    return sum(m.stored for m in maps if m is not None) >= _LARGE_MATRICES
+    return sum(m.stored for m in maps if m is not None) >= settings.LARGE_MATRICES
 
 
 def _solve_one(options: Options, prepared: Prepared, structure: Structure, instance: Instance) -> Outcome:
-    free, pinned, loose = prepared.pattern
-    structure = structure.compact().replace(free=free, pinned=pinned, loose=loose)
+    form = instance.form.replace(structure=_with_pattern(structure, prepared.pattern)).compact()
     in_blocks = prepared.reused and _is_large(structure)
     if in_blocks:
-        structure, prepared = operators.for_blocks((structure, prepared))
-    form, start = instance.form.replace(structure=structure), instance.start
-    fault = faults.worst(prepared.fault, instance.fault)
-    gauge = Gauge.of(form, prepared.scaling, instance.tol)
-    lipschitz = lipschitz_bounds(form, prepared.setup, start.x).upper
-    if not structure.quadratic:
-        gauge = gauge.replace(ratios=gauge.ratios.at[0].set(first_positive(lipschitz, gauge.ratio)))
+        structure, prepared = operators.for_blocks((form.structure, prepared))
+        form = form.replace(structure=structure)
+    lipschitz = lipschitz_bounds(form, prepared.setup, instance.start.x).upper
+    scales = ResidualScales.of(form, prepared.scaling, instance.tol)
+    if not form.structure.quadratic:
+        scales = scales.replace(primal_weight=first_positive(lipschitz, scales.primal_weight))
     elif not options.scale:
-        gauge = gauge.replace(ratios=Gauge.of(form, prepared.setup.scaling, instance.tol).ratios)
-    ratio = jnp.where(start.warm, first_positive(start.ratio, gauge.ratio), gauge.ratio)
-
-    mu = jnp.where(start.warm, -form.gradient(start.x) - form.K.adjoint(start.dual), 0)
-    guess = Point(start.x, mu, form.constraint(start.x), start.dual)
-    point = form.certified(guess, *prepared.setup.scaling.steps(jnp.maximum(ratio, gauge.scaling.curvature)))
+        unscaled = ResidualScales.of(form, prepared.setup.scaling, instance.tol)
+        scales = scales.replace(
+            primal_weight=unscaled.primal_weight, weight_by_vectors=unscaled.weight_by_vectors
+        )
+    data = SolverData(
+        form=form,
+        scales=scales,
+        setup=prepared.setup,
+        method=instance.method,
+        splitting=prepared.splitting,
+        tol=instance.tol,
+        monitor=instance.progress,
+        options=options,
+        in_blocks=in_blocks,
+    )
+    fault = faults.worst(prepared.fault, instance.fault)
     refused = jnp.where(fault == Fault.EMPTY_DOMAIN, Status.INFEASIBLE, Status.INVALID_INPUT)
     status = jnp.where(fault == Fault.NONE, RUNNING, refused).astype(jnp.int32)
-    job = Job(
-        form,
-        gauge,
-        prepared.setup,
-        instance.method,
-        prepared.splitting,
-        instance.tol,
-        instance.progress,
-        options,
-        in_blocks,
+    fault, status = fuse((fault, status))
+    point, weight = _first_point(data, instance.start)
+    return _outcome(
+        data, iterate(data, point, Steps(primal_weight=weight, lipschitz=lipschitz), status), fault
     )
-    end = iterate(job, point, Steps(ratio, lipschitz), status)
 
-    point = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v) & (fault == Fault.NONE), v, 0), end.now.point)
-    forgiven = (end.status == Status.SOLVED) & (end.now.residuals.total > instance.tol)
-    residual = jnp.where(forgiven, end.now.residuals.lenient, end.now.residuals.total)
-    balance = gauge.balance(end.now.residuals)
-    balance = balance if structure.quadratic else jnp.maximum(balance, end.sizes.lipschitz)
-    steps = gauge.scaling.steps(balance)
+
+def _first_point(data: SolverData, start: Start) -> tuple[Point, jax.Array]:
+    """The certified point nearest to the start, and the first primal weight."""
+    form, weight = data.form, data.scales.primal_weight
+    multipliers: Scalar = 0.0
+    if start.warm is not None:
+        assert start.dual is not None
+        weight = jnp.where(start.warm, first_positive(start.primal_weight, weight), weight)
+        mu = -form.gradient(start.x) - form.K.adjoint(start.dual)
+        multipliers = jnp.where(start.warm, join(mu, start.dual), 0)
+    steps = data.setup.scaling.steps / jnp.maximum(weight, data.scales.curvature)
+    return form.certified(form.image(start.x) + steps * multipliers, steps), weight
+
+
+def _outcome(data: SolverData, end: LoopState, fault: jax.Array) -> Outcome:
+    form, scales, (point, residuals) = data.form, data.scales, end.current
+    point = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v) & (fault == Fault.NONE), v, 0), point)
+    forgiven = (end.status == Status.SOLVED) & (residuals.total > data.tol)
+    residual = jnp.where(forgiven, residuals.lenient, residuals.total)
+    weight = residuals.size_ratio(scales)
+    steps = scales.steps(weight if form.structure.quadratic else jnp.maximum(weight, end.steps.lipschitz))
+    is_x = jnp.arange(len(steps)) < point.size
+    proof = end.status == jnp.where(is_x, jnp.int32(Status.UNBOUNDED), jnp.int32(Status.INFEASIBLE))
+    column, row = form.split(scales.units)
     return Outcome(
-        point,
-        jnp.where(end.seeking_feasibility, jnp.inf, residual),
-        end.now.steps,
-        end.status,
-        fault,
-        jnp.where(end.status == Status.UNBOUNDED, end.ray, 0),
-        end.farkas,
-        end.sizes.ratio,
-        steps,
-        equilibrated_steps(form, point, steps),
-        (
-            gauge.tol * gauge.typical[0] * jnp.sqrt(gauge.scaling.columns),
-            gauge.typical[1] * jnp.sqrt(gauge.scaling.rows),
-        ),
+        point=point,
+        residual=jnp.where(end.seeking_feasibility, jnp.inf, residual),
+        iterations=end.iterations,
+        status=end.status,
+        fault=fault,
+        certificate=normalised(jnp.where(proof, end.certificate, 0)),
+        primal_weight=end.steps.primal_weight,
+        natural_steps=steps,
+        equilibrated_steps=equilibrated_steps(form, point, steps),
+        least_sizes=join(scales.tol * scales.typical_primal * column, scales.typical_dual / row),
     )

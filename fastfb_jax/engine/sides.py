@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from fastfb_jax.linalg import operators
 from fastfb_jax.linalg.operators import Operator
-from fastfb_jax.problems.form import Form, Point
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import Point
 
 
 class Side(NamedTuple):
@@ -24,38 +25,46 @@ class Squares(NamedTuple):
     K: Operator
     P: Operator | None
     B: Operator
-    constant: jax.Array  # of a quadratic's gradient
+    linear: jax.Array  # q
+    target: jax.Array | None  # Bᵀc
 
     @classmethod
     def of(cls, form: Form) -> "Squares":
-        K, P, B = form.K, form.structure.P, form.structure.B
-        constant = form.q**2 + B.adjoint(form.c) ** 2
-        return cls(K.squared(sampled=True), P and P.squared(sampled=True), B.squared(sampled=True), constant)
+        K, P, B = (m and m.squared(sampled=True) for m in (form.K, form.structure.P, form.structure.B))
+        assert K and B
+        return cls(
+            K=K, P=P, B=B, linear=form.q, target=form.structure.B.adjoint(form.c) if form.c.size else None
+        )
 
 
-def _cancelling_terms(form: Form, squares: Squares, point: Point) -> tuple[jax.Array, jax.Array]:
+def _cancelling_terms(form: Form, squares: Squares, point: Point, gradient: jax.Array) -> list[jax.Array]:
     """R and C."""
     x = point.x
-    on_columns = squares.K.adjoint(point.dual**2) + squares.constant
+    on_columns = squares.K.adjoint(point.dual**2) + squares.linear**2
     if squares.P is not None:
         on_columns += squares.P.apply(x**2)
-    if form.c.size:
-        on_columns += squares.B.adjoint(form.misfit(x) ** 2 + form.c**2)
+    if squares.target is not None:
+        on_columns += squares.target**2 + squares.B.adjoint(form.misfit(x) ** 2 + form.c**2)
     if not form.structure.quadratic:
         # A secant, because the forward map need not have a derivative.
         nudge = jnp.finfo(x.dtype).eps ** 0.5
         moved = x * (1 + nudge * operators.probe(len(x), x.dtype))
-        on_columns += ((form.gradient(moved) - form.gradient(x)) / nudge) ** 2
+        on_columns += ((form.gradient(moved) - gradient) / nudge) ** 2
     # An overflow must not excuse anything.
-    on_rows, on_columns = (
-        jnp.where(v < jnp.inf, jnp.sqrt(v), 0) for v in (squares.K.apply(x**2), on_columns)
+    return [jnp.where(v < jnp.inf, jnp.sqrt(v), 0) for v in (squares.K.apply(x**2), on_columns)]
+
+
+def sides(form: Form, squares: Squares, point: Point, gradient: jax.Array) -> tuple[Side, Side]:
+    """Those of the rows and of the columns, given ∇h(x)."""
+    row_terms, column_terms = _cancelling_terms(form, squares, point, gradient)
+    rows = Side(
+        residual=form.constraint(point.x) - point.u,
+        net=jnp.maximum(jnp.abs(point.u + form.b), jnp.abs(form.b)),
+        cancelling=row_terms,
     )
-    return on_rows, on_columns
-
-
-def sides(form: Form, squares: Squares, point: Point) -> tuple[Side, Side]:
-    dual_residual, primal_residual = form.defects(point)
-    row_terms, column_terms = _cancelling_terms(form, squares, point)
-    on_rows = jnp.maximum(jnp.abs(point.u + form.b), jnp.abs(form.b))
-    on_columns = jnp.maximum(jnp.abs(form.gradient(point.x)), jnp.abs(point.mu))
-    return Side(primal_residual, on_rows, row_terms), Side(dual_residual, on_columns, column_terms)
+    columns = Side(
+        residual=gradient + point.mu + form.K.adjoint(point.dual),
+        net=jnp.maximum(jnp.abs(gradient), jnp.abs(point.mu)),
+        cancelling=column_terms,
+    )
+    return rows, columns

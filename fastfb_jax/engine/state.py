@@ -3,19 +3,20 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from fastfb_jax.base.struct import PyTree, Struct, static
 from fastfb_jax.engine.monitor import Monitor
-from fastfb_jax.engine.residuals import Gauge, Residuals
+from fastfb_jax.engine.residuals import Residuals, Tangent
+from fastfb_jax.engine.scales import ResidualScales
+from fastfb_jax.engine.solution import Status
 from fastfb_jax.methods.base import Method, State
-from fastfb_jax.problems.form import Form, Point
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import Point
 from fastfb_jax.splittings.base import Setup, Split, Splitting, Steps
 
 # The status of an instance that has none yet.
 RUNNING = -1
-# Steps between two checks.
-CHUNK = 25
-DEFAULT_MAX_ITER = 100_000
 
 
 class Options(NamedTuple):
@@ -28,13 +29,15 @@ class Options(NamedTuple):
     polish: bool
     schedule_momentum: bool = False
     precision: str | None = None
+    # Leave out what only hard problems need, and end with `MAX_ITER` where it would start.
+    easy_only: bool = False
 
 
-class Job(Struct):
+class SolverData(Struct):
     """One instance, with everything that stays fixed while it is solved."""
 
     form: Form
-    gauge: Gauge
+    scales: ResidualScales
     setup: Setup
     method: Method
     splitting: Splitting
@@ -46,39 +49,50 @@ class Job(Struct):
     @property
     def backtracks(self) -> bool:
         """Whether the steps rest on a Lipschitz constant that may be wrong."""
-        return not (self.form.structure.quadratic or self.splitting._fixed)
+        return not (self.form.structure.quadratic or self.splitting.fixed)
 
     def factor(self, steps: Steps) -> PyTree:
-        return self.splitting._factor(self.form.structure, self.setup, steps)
+        return self.splitting.factor(self.form.structure, self.setup, steps)
 
     def split(self, steps: Steps, factor: PyTree, near: Point) -> Split:
-        return self.splitting._bind(self.form, self.setup, steps, self.method.step_limit(), factor, near)
+        limit = self.method.step_limit()
+        return self.splitting.bind(self.form, self.setup, steps, limit, factor, near).for_inner_loop()
 
 
-class Reading(NamedTuple):
-    """A point with its residuals, after some number of steps."""
+class Checked(NamedTuple):
+    """A point with its residuals."""
 
     point: Point
     residuals: Residuals
-    steps: jax.Array
 
 
-class Progress(NamedTuple):
+class LoopState(NamedTuple):
     """The loop's state between two chunks."""
 
     status: jax.Array
-    now: Reading
-    anchor: Reading  # at the last restart
-    state: State
-    sizes: Steps
+    iterations: jax.Array
+    current: Checked
+    anchor: Point  # at the last restart
+    anchor_tangent: Tangent
+    anchored_at: jax.Array
+    method_state: State
+    steps: Steps
     factor: PyTree
     restart: jax.Array
     refactor: jax.Array
-    next_polish: jax.Array
-    record: tuple[jax.Array, jax.Array]  # the lowest residual, and when it was set
-    retreats: jax.Array  # chunks in a row that were undone
-    steepest: jax.Array  # the direction in which a general forward map bends most
-    ray: jax.Array
-    farkas: jax.Array
+    next_newton: jax.Array
+    lowest: jax.Array  # residual
+    lowest_at: jax.Array
+    certificate: jax.Array  # a ray, and then Farkas weights
     # A ray proves unboundedness only if the problem is feasible, so after one the objective is dropped.
     seeking_feasibility: jax.Array
+    backtracks: jax.Array | None  # chunks in a row that were undone
+    steepest: jax.Array | None  # the direction in which a general forward map bends most
+
+    @property
+    def running(self) -> jax.Array:
+        return self.status == RUNNING
+
+    def ended(self, condition: jax.Array, status: Status) -> "LoopState":
+        """With this status if `condition` holds and there is none yet."""
+        return self._replace(status=jnp.where(condition & self.running, jnp.int32(status), self.status))

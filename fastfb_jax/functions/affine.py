@@ -9,8 +9,10 @@ import numpy as np
 from fastfb_jax.base.checks import as_real, as_real_tree, as_scalar
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.functions.base import Set, shaped_parameter
-from fastfb_jax.functions.common import everywhere, flatten, like, matmul, nonzero, polar, unflatten
+from fastfb_jax.functions.common import everywhere, flatten, like, polar, unflatten
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.guards import nonzero
+from fastfb_jax.linalg.products import dot
 
 
 class _Plane(Set):
@@ -87,12 +89,12 @@ def _orthonormalise(A: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array, j
     u, s, _ = jnp.linalg.svd(jax.lax.stop_gradient(A), full_matrices=False)
     kept = s > 4 * max(A.shape) ** 0.5 * eps * s[0]
     mix = jnp.where(kept, 1 / nonzero(s), 0)[:, None] * u.T
-    basis, offset = matmul(mix, A), matmul(mix, b)
+    basis, offset = dot(mix, A), dot(mix, b)
     # Two Newton-Schulz steps carry the derivatives, which those of an SVD would lose at ties.
     for _ in range(2):
-        mix = (3 * jnp.eye(len(s), dtype=A.dtype) - matmul(basis, basis.T)) / 2
-        basis, offset = matmul(mix, basis), matmul(mix, offset)
-    missed = tree.largest(matmul(A, matmul(offset, basis)) - b)
+        mix = (3 * jnp.eye(len(s), dtype=A.dtype) - dot(basis, basis.T)) / 2
+        basis, offset = dot(mix, basis), dot(mix, offset)
+    missed = tree.largest(dot(A, dot(offset, basis)) - b)
     return basis, offset, like(missed > eps**0.5 * tree.largest(b, offset), A)
 
 
@@ -133,18 +135,18 @@ class AffineSet(Set):
                 f"A has {self.basis.shape[-1]} columns, but the variable has {vector.size} entries."
             )
         basis = like(self.basis, vector)
-        return vector, basis, matmul(basis, vector)
+        return vector, basis, dot(basis, vector)
 
     def project(self, x: PyTree) -> PyTree:
         vector, basis, coordinates = self._coordinates(x)
-        return unflatten(vector - matmul(coordinates - like(self.offset, vector), basis), x)
+        return unflatten(vector - dot(coordinates - like(self.offset, vector), basis), x)
 
     def _variable(self) -> PyTree | None:
         return np.zeros(self.basis.shape[-1], self.basis.dtype)
 
     def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
         vector, basis, coordinates = self._coordinates(y)
-        return unflatten(matmul(coordinates, basis), y), jnp.sum(coordinates * like(self.offset, vector))
+        return unflatten(dot(coordinates, basis), y), jnp.sum(coordinates * like(self.offset, vector))
 
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return self.replace(offset=0.0).project(d), 0.0

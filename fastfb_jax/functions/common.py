@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from fastfb_jax.base.checks import as_scalar
 from fastfb_jax.base.struct import PyTree
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.guards import nonzero
 
 Axes = int | tuple[int, ...] | None
 
@@ -55,11 +56,6 @@ def unflatten(vector: jax.Array, x: PyTree) -> PyTree:
     return jax.tree.map(lambda new, old: like(new, floating(old)), tree.Layout.of(x).unflatten(vector), x)
 
 
-def nonzero(divisor: jax.Array) -> jax.Array:
-    """One in place of zero, so that a division in an untaken branch has finite derivatives."""
-    return jnp.where(divisor == 0, 1, divisor)
-
-
 def freeze(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Split `x` into a constant, and a zero that carries its derivative."""
     fixed = jax.lax.stop_gradient(x)
@@ -87,8 +83,3 @@ def polar(x: jax.Array, axis: Axes = None) -> tuple[jax.Array, jax.Array]:
 def geometric_mean(steps: jax.Array, axis: Axes) -> jax.Array:
     """Steps pooled along `axis`, in their own shape."""
     return jnp.broadcast_to(jnp.exp(jnp.mean(jnp.log(steps), axis, keepdims=True)), steps.shape)
-
-
-def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
-    """A product at full precision, which is not the default on accelerators."""
-    return jnp.matmul(a, b, precision="highest")

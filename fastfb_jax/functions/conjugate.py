@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base.loops import varying
+from fastfb_jax.base.loops import select, varying
 from fastfb_jax.base.struct import PyTree
 from fastfb_jax.functions.affine import AffineSet, HalfSpace, Hyperplane
 from fastfb_jax.functions.balls import L1Ball, L2Ball, LInfBall
 from fastfb_jax.functions.base import Function, as_proximable
 from fastfb_jax.functions.box import Box
 from fastfb_jax.functions.calculus import ProxMap, Scaled, SeparableSum, Shifted, Tilted, Wrapper, Zero
-from fastfb_jax.functions.common import flatten, like, nonzero, unflatten
+from fastfb_jax.functions.common import flatten, like, unflatten
 from fastfb_jax.functions.cones import Cone
 from fastfb_jax.functions.custom import Prox
 from fastfb_jax.functions.distance import Distance
@@ -23,6 +23,7 @@ from fastfb_jax.functions.logarithmic import LogBarrier, NegativeEntropy, finite
 from fastfb_jax.functions.norms import L2, Norm
 from fastfb_jax.functions.simplex import CappedSimplex, Simplex
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.guards import nonzero
 
 # A value in two parts: one that is finite near the domain, and zero inside it or infinity outside.
 Parts = tuple[jax.Array, jax.Array]
@@ -94,7 +95,7 @@ def _conjugate(f: Function, y: PyTree) -> Parts:
         # (x − new)/step + y is a subgradient at `new`, so this measures how far y is from being one.
         new_miss = jax.lax.stop_gradient(tree.largest(new - x) / step)
         settled = miss <= eps**0.75 * tree.largest(target)
-        return tree.select(settled | ~(new_miss < miss), state, (new, new_miss)), None
+        return select(settled | ~(new_miss < miss), state, (new, new_miss)), None
 
     steps = like(10.0 ** jnp.arange(-1, jnp.finfo(target.dtype).precision + 1), target)
     (x, miss), _ = jax.lax.scan(climb, varying((jnp.zeros_like(target), like(jnp.inf, target))), steps)

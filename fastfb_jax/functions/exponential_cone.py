@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.functions.common import freeze, geometric_mean, nonzero, one_array, unit
+from fastfb_jax.functions.common import freeze, geometric_mean, one_array, unit
 from fastfb_jax.functions.cones import Cone
+from fastfb_jax.linalg.guards import nonzero
 
 
 def _dot(a: jax.Array, b: jax.Array) -> jax.Array:

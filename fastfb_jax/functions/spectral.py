@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base.struct import Scalar
-from fastfb_jax.functions.common import freeze, geometric_mean, like, matmul, nonzero, one_array, unit
+from fastfb_jax.functions.common import freeze, geometric_mean, like, one_array, unit
 from fastfb_jax.functions.cones import Cone
 from fastfb_jax.functions.norms import Norm
+from fastfb_jax.linalg.guards import nonzero
+from fastfb_jax.linalg.products import dot
 
 _MATRIX = (-2, -1)
 
@@ -31,7 +33,7 @@ def _symmetric(x: jax.Array) -> jax.Array:
 
 
 def _sandwich(left: jax.Array, middle: jax.Array, right: jax.Array) -> jax.Array:
-    return matmul(matmul(left, middle), right)
+    return dot(dot(left, middle), right)
 
 
 def _reciprocal(gap: jax.Array) -> jax.Array:
@@ -53,7 +55,7 @@ def _eigh(x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _positive_value(values: jax.Array, q: jax.Array) -> jax.Array:
-    return matmul(q * _row(jnp.maximum(values, 0)), q.mT)
+    return dot(q * _row(jnp.maximum(values, 0)), q.mT)
 
 
 def _positive_change(values: jax.Array, q: jax.Array, dx: jax.Array) -> jax.Array:
@@ -72,7 +74,7 @@ def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Arra
     values, q = _eigh(fixed)
     result = _positive_value(values, q) + _positive_change(values, q, still)
     change = _sandwich(q.mT, still, q)
-    q += matmul(q, _reciprocal(_row(values) - _column(values)) * change)
+    q += dot(q, _reciprocal(_row(values) - _column(values)) * change)
     return result, _positive_change(values + jnp.linalg.diagonal(change), q, *tangents)
 
 
@@ -115,9 +117,9 @@ class _SVD(NamedTuple):
 
     def split(self, dx: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The symmetric and skew parts of Uᵀ·dx·V, and the part of dx·V outside the range of U."""
-        rotated = matmul(dx, self.v)
-        core = matmul(self.u.mT, rotated)
-        return _symmetric(core), (core - core.mT) / 2, rotated - matmul(self.u, core)
+        rotated = dot(dx, self.v)
+        core = dot(self.u.mT, rotated)
+        return _symmetric(core), (core - core.mT) / 2, rotated - dot(self.u, core)
 
     def moved(self, dx: jax.Array) -> "_SVD":
         """The decomposition after a change, to first order."""
@@ -125,8 +127,8 @@ class _SVD(NamedTuple):
         symmetric, skew, outside = self.split(dx)
         shared = symmetric * _reciprocal(_row(s) - _column(s))
         opposed = skew * _reciprocal(_row(s) + _column(s))
-        du = matmul(u, shared + opposed) + outside * _row(_reciprocal(s))
-        return _SVD(u + du, s + jnp.linalg.diagonal(symmetric), v + matmul(v, shared - opposed))
+        du = dot(u, shared + opposed) + outside * _row(_reciprocal(s))
+        return _SVD(u + du, s + jnp.linalg.diagonal(symmetric), v + dot(v, shared - opposed))
 
 
 class _SingularMap(NamedTuple):
@@ -140,7 +142,7 @@ class _SingularMap(NamedTuple):
         return jnp.where(s < self.cut, 0, self.slope * s + self.shift)
 
     def value(self, svd: _SVD) -> jax.Array:
-        return matmul(svd.u * _row(self._image(svd.s)), svd.v.mT)
+        return dot(svd.u * _row(self._image(svd.s)), svd.v.mT)
 
     def change(self, svd: _SVD, dx: jax.Array, dshift: Any = 0) -> jax.Array:
         u, s, v = svd
@@ -152,8 +154,8 @@ class _SingularMap(NamedTuple):
         symmetric, skew, outside = svd.split(dx)
         core = symmetric * _divided_differences(s, mapped, kept, self.slope)
         core += skew * ratio(_column(mapped) + _row(mapped), _column(s) + _row(s))
-        left = matmul(u, core) + outside * ratio(_row(mapped), _row(s))
-        return matmul(left + u * _row(jnp.where(kept, like(dshift, s), 0)), v.mT)
+        left = dot(u, core) + outside * ratio(_row(mapped), _row(s))
+        return dot(left + u * _row(jnp.where(kept, like(dshift, s), 0)), v.mT)
 
 
 @jax.custom_jvp

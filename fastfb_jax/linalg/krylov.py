@@ -9,34 +9,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops
+from fastfb_jax.base import loops, settings
 from fastfb_jax.linalg import tree
-from fastfb_jax.linalg.operators import dot
+from fastfb_jax.linalg.guards import nonzero
+from fastfb_jax.linalg.lanczos import Lanczos, Map
+from fastfb_jax.linalg.products import dot
 from fastfb_jax.linalg.reductions import tally
-
-Map = Callable[[jax.Array], jax.Array]
-
-_MOST_PASSES = 4
-_RICHARDSON_STEPS = 6
-_RESIDUAL_ROUNDINGS = 30
-# Rounding alone costs the share eps·‖x‖/‖rhs‖ of x, so beyond this share an answer does not count.
-_MOST_ROUNDING = 3e-3
-
-
-class Answer(NamedTuple):
-    x: jax.Array
-    converged: jax.Array  # whether the true residual is small, apart from `unreachable`
-    unreachable: jax.Array  # the part of the right-hand side that lies outside the range
+from fastfb_jax.linalg.refinement import Answer
 
 
 class _Pass(NamedTuple):
     x: jax.Array
     singular: jax.Array  # a null direction was met, and `x` is a least-squares solution
     spent: jax.Array  # the steps ran out
-
-
-def _divide(a: jax.Array, b: jax.Array) -> jax.Array:
-    return a / jnp.where(b > 0, b, 1)
 
 
 def _checked(
@@ -54,60 +39,20 @@ def _checked(
         found = one_pass(residual, tol * size)
         left = rhs - unreachable - apply(x + found.x)
         length, error = map(jnp.sqrt, tally(sums=[(x + found.x) ** 2, left**2]))
-        solved = (error <= 10 * (tol * size + eps * length)) & (eps * length <= _MOST_ROUNDING * size)
+        solved = (error <= settings.KRYLOV_ROUNDINGS * (tol * size + eps * length)) & (
+            eps * length <= settings.MAX_ROUNDING_SHARE * size
+        )
         singular = found.singular & ~solved
         return (
-            jnp.where(solved | (found.spent & ~singular) | jnp.isnan(error), _MOST_PASSES, passes + 1),
+            jnp.where(
+                solved | (found.spent & ~singular) | jnp.isnan(error), settings.KRYLOV_PASSES, passes + 1
+            ),
             jnp.where(singular, residual - left, left),
             Answer(jnp.where(singular, x, x + found.x), solved, unreachable + jnp.where(singular, left, 0)),
         )
 
     start = jnp.int32(0), rhs, Answer(jnp.zeros_like(rhs), jnp.asarray(False), jnp.zeros_like(rhs))
-    return loops.while_loop(lambda carry: carry[0] < _MOST_PASSES, again, start)[2]
-
-
-def at_rounding(residual: jax.Array, length: jax.Array, size: jax.Array) -> jax.Array:
-    """Whether a residual is all rounding, given the sizes of the solution and the right-hand side."""
-    return residual <= _RESIDUAL_ROUNDINGS * jnp.finfo(residual.dtype).eps * (length + size)
-
-
-def richardson(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
-    """A few steps of plain refinement, which converge if each entry settles and only rounding is left."""
-    eps = jnp.finfo(rhs.dtype).eps
-
-    def step(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        count, x, residual, _ = carry
-        change = near_inverse(residual)
-        x = x + change
-        residual = rhs - apply(x)
-        moving = jnp.maximum(jnp.abs(change) - eps**0.4 * jnp.abs(x), 0)
-        total, error, length, size, unsettled = tally(sums=[x], peaks=[residual, x, rhs, moving])
-        settled = at_rounding(error, length, size) & (unsettled <= eps**1.3 * length) & jnp.isfinite(total)
-        return count + 1, x, residual, settled
-
-    zeros = jnp.zeros_like(rhs)
-    start: tuple[jax.Array, ...] = (jnp.int32(0), zeros, rhs, jnp.asarray(False))
-    _, x, _, settled = loops.while_loop(lambda c: (c[0] < _RICHARDSON_STEPS) & ~c[3], step, start)
-    return Answer(x, settled, zeros)
-
-
-def refined(solve: Callable[[jax.Array], Answer], apply: Map, rhs: jax.Array) -> Answer:
-    """A solve, and a second for its residual, which makes the error small entry by entry (Skeel, 1980).
-
-    A small error in norm is not enough where an entry that should vanish meets a huge factor later.
-    """
-
-    def correct(so_far: Answer) -> Answer:
-        found = solve(rhs - so_far.unreachable - apply(so_far.x))
-        converged = so_far.converged | found.converged
-        x = jnp.where(found.converged, so_far.x + found.x, so_far.x)
-        return Answer(
-            x,
-            converged,
-            jnp.where(found.converged, so_far.unreachable + found.unreachable, so_far.unreachable),
-        )
-
-    return loops.repeat(correct, Answer(jnp.zeros_like(rhs), jnp.asarray(False), jnp.zeros_like(rhs)), 2)
+    return loops.while_loop(lambda carry: carry[0] < settings.KRYLOV_PASSES, again, start)[2]
 
 
 class _Directions(NamedTuple):
@@ -120,8 +65,8 @@ class _Directions(NamedTuple):
 
 def gcr(apply: Map, near_inverse: Map | None, rhs: jax.Array, tol: Any, max_steps: Any) -> Answer:
     """Generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983)."""
-    noise, n = 10 * jnp.finfo(rhs.dtype).eps, len(rhs)
-    memory = 30 if near_inverse is None else 12
+    noise, n = settings.KRYLOV_ROUNDINGS * jnp.finfo(rhs.dtype).eps, len(rhs)
+    memory = settings.KRYLOV_MEMORY if near_inverse is None else settings.PRECONDITIONED_MEMORY
 
     def step(state: _Directions) -> _Directions:
         direction = -state.solution[n:] if near_inverse is None else near_inverse(-state.solution[n:])
@@ -152,15 +97,14 @@ class _Flattest(NamedTuple):
 
     x: jax.Array
     residual: jax.Array
-    slope: jax.Array  # ‖A r‖ / ‖r‖
+    gain: jax.Array  # ‖A r‖ / ‖r‖
 
 
-class _Lanczos(NamedTuple):
+class _Minres(NamedTuple):
     steps: jax.Array
     x: jax.Array
-    basis: tuple[jax.Array, jax.Array]
+    lanczos: Lanczos
     directions: tuple[jax.Array, jax.Array]
-    coupling: jax.Array
     rotation: tuple[jax.Array, jax.Array]
     pending: tuple[jax.Array, jax.Array]  # the next column's entries above the diagonal
     residual: jax.Array
@@ -175,44 +119,41 @@ def minres(apply: Map, rhs: jax.Array, tol: Any, max_steps: Any) -> Answer:
     map singular only when the residual that is left sends x beyond what rounding allows.
     """
     eps = jnp.finfo(rhs.dtype).eps
+    noise = settings.KRYLOV_ROUNDINGS * eps
 
-    def step(state: _Lanczos) -> _Lanczos:
-        (v, v_before), (cosine, sine), (above, far_above) = state.basis, state.rotation, state.pending
-        w = apply(v) - state.coupling * v_before
-        diagonal = tree.inner(v, w)
-        w = w - diagonal * v
-        coupling = tree.norm(w)
+    def step(state: _Minres) -> _Minres:
+        (cosine, sine), (above, far_above), v = state.rotation, state.pending, state.lanczos.vector
+        lanczos, diagonal = state.lanczos.step(apply)
+        coupling = lanczos.beta
         above, pivot = cosine * above + sine * diagonal, sine * above - cosine * diagonal
         pending = -cosine * coupling, sine * coupling
         here = _Flattest(state.x, state.residual, jnp.hypot(pivot, pending[0]))
-        flattest = tree.select(here.slope < state.flattest.slope, here, state.flattest)
+        flattest = loops.select(here.gain < state.flattest.gain, here, state.flattest)
         length = jnp.hypot(pivot, coupling)
-        cosine, sine = _divide(pivot, length), _divide(coupling, length)
-        direction = _divide(v - above * state.directions[0] - far_above * state.directions[1], length)
+        cosine, sine = pivot / nonzero(length), coupling / nonzero(length)
+        direction = (v - above * state.directions[0] - far_above * state.directions[1]) / nonzero(length)
         x = state.x + cosine * state.residual * direction
-        escapes = 10 * eps * tree.norm(x - flattest.x) > flattest.residual
-        return _Lanczos(
+        escapes = noise * tree.norm(x - flattest.x) > flattest.residual
+        return _Minres(
             steps=state.steps + 1,
             x=x,
-            basis=(_divide(w, coupling), v),
+            lanczos=lanczos,
             directions=(direction, state.directions[0]),
-            coupling=coupling,
             rotation=(cosine, sine),
             pending=pending,
             residual=sine * state.residual,
             flattest=flattest,
-            singular=(flattest.slope <= 10 * eps) | (escapes & (flattest.slope <= 10 * eps**0.5)),
+            singular=(flattest.gain <= noise) | (escapes & (flattest.gain <= noise / eps**0.5)),
         )
 
     def one_pass(right: jax.Array, goal: jax.Array) -> _Pass:
         size = tree.norm(right)
         zero, zeros = jnp.zeros_like(size), jnp.zeros_like(rhs)
-        start = _Lanczos(
+        start = _Minres(
             steps=jnp.int32(0),
             x=zeros,
-            basis=(_divide(right, size), zeros),
+            lanczos=Lanczos.start(right),
             directions=(zeros, zeros),
-            coupling=zero,
             rotation=(zero - 1, zero),
             pending=(zero, zero),
             residual=size,

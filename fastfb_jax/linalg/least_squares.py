@@ -3,21 +3,15 @@
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops
+from fastfb_jax.base import loops, settings
 from fastfb_jax.linalg import tree
-from fastfb_jax.linalg.krylov import Answer, refined
-from fastfb_jax.linalg.operators import dot
-
-# Singular values up to this many roundings of the largest count as zero. That leaves the rest two digits.
-_RANK_ROUNDINGS = 100
-# A block of k columns that is short of one row gains a factor of about 1 + 1/k in each pass.
-_PASSES_PER_ROW = 40
-_MOST_PASSES = 4000
+from fastfb_jax.linalg.products import library_dot
+from fastfb_jax.linalg.refinement import Answer
 
 
 def rank_threshold(largest: jax.Array) -> jax.Array:
     """For a matrix that is scaled to a norm of about 1, unless it vanishes."""
-    return _RANK_ROUNDINGS * jnp.finfo(largest.dtype).eps * jnp.maximum(largest, 1)
+    return settings.RANK_ROUNDINGS * jnp.finfo(largest.dtype).eps * jnp.maximum(largest, 1)
 
 
 def by_svd(matrix: jax.Array, rhs: jax.Array, exact_entries: bool) -> Answer:
@@ -38,7 +32,7 @@ def by_svd(matrix: jax.Array, rhs: jax.Array, exact_entries: bool) -> Answer:
         rank, x, unreachable = _solve(rows[:, None] * matrix * columns[None], rows * rhs)
         answer = Answer(columns * x, finite & jnp.isfinite(tree.total(columns * x)), unreachable / rows)
         again = (rank < len(rhs)) & exact_entries
-        return jnp.where(again, count + 1, 2), rank, tree.select(rank > best_rank, answer, best)
+        return jnp.where(again, count + 1, 2), rank, loops.select(rank > best_rank, answer, best)
 
     start = jnp.int32(0), jnp.int32(-1), Answer(rhs, finite, rhs)
     return loops.while_loop(lambda carry: carry[0] < 2, attempt, start)[2]
@@ -50,13 +44,14 @@ def _solve(matrix: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array, jax
     kept = values > rank_threshold(values[0])
     inverse = jnp.where(kept, 1 / values, 0)
 
-    def solve(r: jax.Array) -> Answer:
-        coordinates = dot(r, left)
-        return Answer(
-            dot(inverse * coordinates, right), jnp.asarray(True), dot(left, jnp.where(kept, 0, coordinates))
-        )
+    def refine(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        x, unreachable = carry
+        coordinates = library_dot(rhs - unreachable - library_dot(x, matrix.T), left)
+        outside = library_dot(jnp.where(kept, 0, coordinates), left.T)
+        return x + library_dot(inverse * coordinates, right), unreachable + outside
 
-    x, _, unreachable = refined(solve, lambda x: dot(matrix, x), rhs)
+    # The second pass makes the error small entry by entry.
+    x, unreachable = loops.repeat(refine, (jnp.zeros_like(rhs), jnp.zeros_like(rhs)), 2)
     return jnp.sum(kept, dtype=jnp.int32), x, unreachable
 
 
@@ -71,9 +66,13 @@ def balancing_scales(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.where(sums > 0, jnp.clip(1 / sums, 1 / reach, reach), 1)
 
     def one_pass(scales: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        rows = inverted(dot(squares, scales[1]))
-        return rows, inverted(dot(rows, squares))
+        rows = inverted(library_dot(scales[1], squares.T))
+        return rows, inverted(library_dot(rows, squares))
 
     ones = jnp.ones(len(matrix), matrix.dtype)
-    rows, columns = loops.repeat(one_pass, (ones, ones), min(_PASSES_PER_ROW * len(matrix), _MOST_PASSES))
+    rows, columns = loops.repeat(
+        one_pass,
+        (ones, ones),
+        min(settings.SINKHORN_PASSES_PER_ROW * len(matrix), settings.MAX_SINKHORN_PASSES),
+    )
     return jnp.sqrt(rows), jnp.sqrt(columns)

@@ -1,5 +1,6 @@
 """The forms in which users give a matrix, and their conversion to operators."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
+from fastfb_jax.base import settings
 from fastfb_jax.base.checks import as_real, as_real_tree
 from fastfb_jax.base.closures import Opaque, Traced
-from fastfb_jax.base.struct import PyTree
+from fastfb_jax.base.struct import PyTree, leaves_and_structure
 from fastfb_jax.linalg import operators
 from fastfb_jax.linalg.tree import Layout
 
@@ -162,3 +164,19 @@ def _stage(function: Opaque, variable: Layout, dtype: Any) -> tuple[operators.Op
 
     staged = Traced(flat, jax.ShapeDtypeStruct((variable.size,), dtype))
     return operators.MatrixFree(staged, (images[0].size, variable.size), dtype), images[0]
+
+
+def with_rounded_nonzeros(root: PyTree) -> PyTree:
+    """Pad each BCOO on the host with zeros to one of a few sizes, so that similar matrices share a program."""
+
+    def padded(matrix: Any) -> Any:
+        if not isinstance(matrix, sparse.BCOO):
+            return matrix
+        count, entries = int(matrix.nse), math.prod(matrix.shape)
+        multiple = max(2 ** count.bit_length() // (2 * settings.NONZERO_SIZES), settings.NONZERO_MULTIPLE)
+        extra = max(min(-(-max(count, 1) // multiple) * multiple, entries) - count, 0)
+        leaves = np.pad(matrix.data, (0, extra)), np.pad(matrix.indices, ((0, extra), (0, 0)))
+        # The constructor would move the values to a device, in JAX's default dtype.
+        return leaves_and_structure(matrix)[1].unflatten(leaves)
+
+    return jax.tree.map(padded, root, is_leaf=lambda node: isinstance(node, sparse.BCOO))

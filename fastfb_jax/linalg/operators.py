@@ -8,19 +8,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from fastfb_jax.base import loops, meshes
+from fastfb_jax.base import meshes, settings
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, static
-
-_SAMPLES = 3
-
-
-def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    """A product in full precision: a GPU's default for float32 keeps three digits."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+from fastfb_jax.linalg.products import dot, library_dot, transposed
 
 
 def probe(size: int, dtype: Any) -> jax.Array:
@@ -114,15 +107,40 @@ class DenseBothWays(Dense):
         return dot(x, self.transposed)
 
 
-def for_blocks(maps: PyTree) -> PyTree:
-    """Lay out the dense matrices of a tree for products with many vectors at once."""
+class SeldomUsed(Dense):
+    """A small dense matrix outside the innermost loop, whose products need no kernels of their own."""
 
+    transposed: jax.Array | None = None  # a copy, which is faster than the transposed view
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return library_dot(x, self.matrix.T if self.transposed is None else self.transposed)
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        return library_dot(y, self.matrix)
+
+    def entrywise(self, function: Callable[[jax.Array], jax.Array]) -> Operator:
+        return SeldomUsed(function(self.matrix))
+
+    def squared(self, sampled: bool = False) -> Operator:
+        squares = self.matrix**2
+        return SeldomUsed(squares, squares if self.transposed is self.matrix else transposed(squares))
+
+
+def _map_dense(function: Callable[[Dense], Operator], root: PyTree) -> PyTree:
     def is_dense(node: Any) -> bool:
         return isinstance(node, Dense)
 
-    return jax.tree.map(
-        lambda m: DenseBothWays(m.matrix, m.matrix.T) if is_dense(m) else m, maps, is_leaf=is_dense
-    )
+    return jax.tree.map(lambda node: function(node) if is_dense(node) else node, root, is_leaf=is_dense)
+
+
+def for_blocks(root: PyTree) -> PyTree:
+    """Lay out the dense matrices of a tree for products with many vectors at once."""
+    return _map_dense(lambda m: DenseBothWays(m.matrix, m.matrix.T), root)
+
+
+def for_inner_loop(root: PyTree) -> PyTree:
+    """Give the small matrices of a tree the products that run fastest."""
+    return _map_dense(lambda m: Dense(m.matrix) if isinstance(m, SeldomUsed) else m, root)
 
 
 class Sparse(Operator):
@@ -221,7 +239,7 @@ class Constant(Operator):
 
 def sampled_squares(product: Callable[[jax.Array], jax.Array], v: jax.Array) -> jax.Array:
     """Estimate Σⱼ Mᵢⱼ²·vⱼ as the mean of (M(s·√v))² over random s (Bradley and Murray, 2011)."""
-    probes = probe(_SAMPLES * len(v), v.dtype).reshape(_SAMPLES, len(v))
+    probes = probe(settings.SAMPLES * len(v), v.dtype).reshape(settings.SAMPLES, len(v))
     return jnp.mean(jax.vmap(product)(probes * jnp.sqrt(v)[None]) ** 2, axis=0)
 
 
@@ -329,44 +347,16 @@ def empty(columns: int, dtype: Any) -> Operator:
     return Dense(jnp.zeros((0, columns), dtype))
 
 
-# Below this many entries, the overhead of a product exceeds its arithmetic.
-_TINY = 2**14
-
-
 def may_be_sharded(matrix: Operator) -> bool:
-    return matrix.stored > _TINY and meshes.device_count(matrix) > 1
-
-
-def sharded_gram(matrix: Operator, weights: jax.Array, axis: int) -> jax.Array:
-    """Mᵀ·diag(w)·M for axis 0 and M·diag(w)·Mᵀ for axis 1, summed over strided pieces of M.
-
-    Whichever way M is sharded, a device gathers no more than one piece at a time.
-    """
-    blocks = matrix.blocks if isinstance(matrix, Blocks) else (matrix,)
-    if isinstance(matrix, Blocks) and matrix.axis == axis:
-        parts = jnp.split(weights, list(itertools.accumulate(block.shape[axis] for block in blocks[:-1])))
-        return functools.reduce(operator.add, map(sharded_gram, blocks, parts, itertools.repeat(axis)))
-    devices = meshes.device_count(matrix)
-    count = min(devices, 16)
-    # If the summed axis is the sharded one, each piece should lie evenly on the devices.
-    multiple = count * devices if len(weights) >= count * devices else count
-
-    def cut(array: jax.Array) -> jax.Array:
-        array = jnp.pad(array, ((0, -len(array) % multiple), (0, 0)))
-        return array.reshape(-1, count, array.shape[1])
-
-    scales, pieces = cut(weights[:, None]), [cut(b.dense().T if axis else b.dense()) for b in blocks]
-
-    def add(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        index, gram = carry
-        piece = jnp.concatenate([array[:, index] for array in pieces], axis=1)
-        return index + 1, gram + dot((scales[:, index] * piece).T, piece)
-
-    order = matrix.shape[1 - axis]
-    return loops.repeat(add, (jnp.int32(0), jnp.zeros((order, order), weights.dtype)), count)[1]
+    return matrix.stored > settings.SMALL_MATRIX and meshes.device_count(matrix) > 1
 
 
 def compact(matrix: Operator) -> Operator:
     """One dense array in place of a map so small that this is faster."""
     rows, columns = matrix.shape
-    return Dense(matrix.dense()) if rows * columns <= _TINY else matrix
+    if rows * columns > settings.SMALL_MATRIX or isinstance(matrix, SeldomUsed):
+        return matrix
+    array = matrix.dense()
+    if not array.size:
+        return Dense(array)
+    return SeldomUsed(array, array if isinstance(matrix, SymmetricPart) else transposed(array))

@@ -12,23 +12,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-# A joint reduction adds in sequence. For longer arrays a plain one is faster and rounds less.
-_JOINT_UP_TO = 4096
+from fastfb_jax.base import settings
 
 
 def tally(*, sums: Sequence[jax.Array] = (), peaks: Sequence[jax.Array] = ()) -> list[jax.Array]:
-    """The sum of each of `sums`, then the largest magnitude in each of `peaks`. All have one shape and dtype.
+    """The sum of each of `sums`, then the largest magnitude in each of `peaks`. All have one dtype.
 
     It is not meant to be differentiated; `add_up` is.
     """
     arrays = [*sums, *map(jnp.abs, peaks)]
-    if not 0 < arrays[0].size <= _JOINT_UP_TO:
+    size = max(array.size for array in arrays)
+    if not 0 < size <= settings.JOINT_REDUCTION:
         return [*map(jnp.sum, sums), *(jnp.max(array, initial=0) for array in arrays[len(sums) :])]
     if len(arrays) == 1:
         # XLA makes a reduction plain again unless two of its results are used.
         total, peak = tally(sums=arrays, peaks=arrays)
         return [jnp.where(peak == 0, 0, total) if sums else jnp.where(jnp.isnan(total), total, peak)]
     zeros = [np.zeros((), array.dtype) for array in arrays]
+    if len({array.shape for array in arrays}) > 1:
+        arrays = [
+            array.ravel() if array.size == size else lax.pad(array.ravel(), zero, [(0, size - array.size, 0)])
+            for array, zero in zip(arrays, zeros, strict=True)
+        ]
     return lax.reduce(arrays, zeros, _combiner(len(sums)), range(arrays[0].ndim))
 
 

@@ -56,11 +56,7 @@ def norm(tree: PyTree) -> jax.Array:
 
 def largest(*arrays: jax.Array) -> jax.Array:
     """The largest magnitude in any of the arrays; zero if they are empty. It has no derivative."""
-    return functools.reduce(jnp.maximum, (tally(peaks=[lax.stop_gradient(array)])[0] for array in arrays))
-
-
-def select(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    return functools.reduce(jnp.maximum, tally(peaks=lax.stop_gradient(arrays)))
 
 
 def spread(name: str, parameter: PyTree, x: PyTree) -> PyTree:
@@ -81,6 +77,10 @@ def spread(name: str, parameter: PyTree, x: PyTree) -> PyTree:
         jax.tree.map(functools.partial(fit, value), branch)
         for value, branch in zip(values, branches, strict=True)
     )
+
+
+def _is_vector(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.ndim == 1
 
 
 class Layout(NamedTuple):
@@ -107,10 +107,12 @@ class Layout(NamedTuple):
         return self.treedef.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape in self.shapes)
 
     def flatten(self, tree: PyTree) -> jax.Array:
-        pieces = [jnp.ravel(leaf) for leaf in self.treedef.flatten_up_to(tree)]
+        pieces = [leaf if _is_vector(leaf) else jnp.ravel(leaf) for leaf in self.treedef.flatten_up_to(tree)]
         return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
 
     def unflatten(self, vector: jax.Array) -> PyTree:
+        if self.shapes == (vector.shape,):
+            return self.treedef.unflatten([vector])
         edges = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
         return self.treedef.unflatten(
             vector[start:stop].reshape(shape) for (start, stop), shape in zip(edges, self.shapes, strict=True)

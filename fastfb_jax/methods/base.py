@@ -80,7 +80,7 @@ class Method(Struct):
 
     def _check(self, form: Form, splitting: Splitting) -> None:
         """Raise if the method does not apply."""
-        if not (self._accepts_monotone or splitting._cocoercive(form)):
+        if not (self._accepts_monotone or splitting.cocoercive(form)):
             remedy = "the splitting PrimalDual" if form.cocoercive else "Tseng or ForwardReflectedBackward"
             raise ValueError(
                 f"{type(self).__name__} does not apply: it needs a cocoercive forward part, and this one is "

@@ -1,6 +1,6 @@
 """The pieces that several recursions share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 
@@ -34,17 +34,34 @@ def relaxed_step_limit(relaxation: Scalar) -> Scalar:
     return jnp.clip(2 * (2 - relaxation), 1e-30, 2)
 
 
-def is_up_to_reflection(relaxation: Scalar) -> Any:
+class UpToReflection(Method):
+    """A method on (1 − ρ)·I + ρ·T, whose relaxation ρ may be 2 where there is no forward part."""
+
+    if TYPE_CHECKING:
+        # Subclasses declare the field, so that it keeps its place among their leaves.
+        @property
+        def relaxation(self) -> Scalar: ...
+
+    def step_limit(self) -> Scalar:
+        return relaxed_step_limit(self.relaxation)
+
+    def _check(self, form: Form, splitting: Splitting) -> None:
+        super()._check(form, splitting)
+        if splitting.has_forward(form):
+            require(
+                "relaxation", self.relaxation, lambda s: s < 2, "below 2 on a splitting with a forward part"
+            )
+
+    def _admissible(self) -> Any:
+        return _is_up_to_reflection(self.relaxation)
+
+
+def _is_up_to_reflection(relaxation: Scalar) -> Any:
     return (relaxation > 0) & (relaxation <= 2)
 
 
 def as_up_to_reflection(relaxation: Scalar) -> Scalar:
-    return as_scalar("relaxation", relaxation, is_up_to_reflection, "in (0, 2]")
-
-
-def check_reflection(relaxation: Scalar, form: Form, splitting: Splitting) -> None:
-    if splitting._has_forward(form):
-        require("relaxation", relaxation, lambda s: s < 2, "below 2 on a splitting with a forward part")
+    return as_scalar("relaxation", relaxation, _is_up_to_reflection, "in (0, 2]")
 
 
 def is_small_momentum(momentum: Scalar) -> Scalar | bool:
@@ -60,7 +77,7 @@ def refusal(method: Method, reason: str) -> ValueError:
 
 
 def require_no_forward(method: Method, form: Form, splitting: Splitting, otherwise: str) -> None:
-    if splitting._has_forward(form):
+    if splitting.has_forward(form):
         remedy = f"splitting=ADMM(), or {otherwise}" if form.structure.quadratic else otherwise
         raise refusal(method, f"it only evaluates a resolvent, but there is a forward part. Use {remedy}.")
 

@@ -2,15 +2,13 @@
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+from fastfb_jax.base import settings
 from fastfb_jax.base.checks import as_scalar, require
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.linalg import tree
 from fastfb_jax.methods.base import Method, State
 from fastfb_jax.problems.form import Form
 from fastfb_jax.splittings.base import Split, Splitting
-
-# Just below the bound of 2, at which the relaxed resolvent stops being averaged.
-OVER_RELAXATION = 1.98
 
 
 def extrapolate(k: Scalar, alpha: Scalar, z: PyTree, z_previous: PyTree, y_previous: PyTree) -> PyTree:
@@ -74,7 +72,7 @@ class FastFB(Method):
 
     def _check(self, form: Form, splitting: Splitting) -> None:
         super()._check(form, splitting)
-        if splitting._has_forward(form):
+        if splitting.has_forward(form):
             require("relaxation", self.relaxation, lambda s: s == 1, "1 on a splitting with a forward part")
 
     def _admissible(self) -> Any:
@@ -82,7 +80,9 @@ class FastFB(Method):
 
     def _tuned(self, has_forward: bool) -> Self:
         return (
-            self if has_forward or self.relaxation is not None else self.replace(relaxation=OVER_RELAXATION)
+            self
+            if has_forward or self.relaxation is not None
+            else self.replace(relaxation=settings.OVER_RELAXATION)
         )
 
 

@@ -5,13 +5,12 @@ from typing import Any, ClassVar
 from fastfb_jax.base.struct import Scalar
 from fastfb_jax.linalg import tree
 from fastfb_jax.methods import common
-from fastfb_jax.methods.base import Method, State
+from fastfb_jax.methods.base import State
 from fastfb_jax.methods.fast_fb import as_alpha
-from fastfb_jax.problems.form import Form
-from fastfb_jax.splittings.base import Split, Splitting
+from fastfb_jax.splittings.base import Split
 
 
-class FastKM(Method):
+class FastKM(common.UpToReflection):
     """The Fast Krasnosel'skiĭ-Mann method of Boţ and Nguyen (2023), whose fixed-point residual is o(1/k).
 
         z_{k+1} = (1 − sα/(2(k + α)))·z_k + (1 − s)·k/(k + α)·(z_k − z_{k−1})
@@ -49,12 +48,5 @@ class FastKM(Method):
         )
         return state.advance(z, last)
 
-    def step_limit(self) -> Scalar:
-        return common.relaxed_step_limit(self.relaxation)
-
-    def _check(self, form: Form, splitting: Splitting) -> None:
-        super()._check(form, splitting)
-        common.check_reflection(self.relaxation, form, splitting)
-
     def _admissible(self) -> Any:
-        return (self.alpha > 2) & common.is_up_to_reflection(self.relaxation)
+        return (self.alpha > 2) & super()._admissible()

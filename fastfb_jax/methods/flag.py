@@ -9,7 +9,8 @@ from fastfb_jax.base.checks import as_positive, as_scalar
 from fastfb_jax.base.struct import PyTree, Scalar, static
 from fastfb_jax.linalg import tree
 from fastfb_jax.methods.base import Method, State
-from fastfb_jax.problems.form import Form, Point
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import Point
 from fastfb_jax.problems.terms import Origin
 from fastfb_jax.splittings.base import Evaluation, Setup, Split, Splitting, Steps, Violation
 from fastfb_jax.splittings.primal_dual import PrimalDual, PrimalDualSplit
@@ -49,18 +50,18 @@ class AugmentedSplit(Split):
         z = Imaged(x, y.dual, self.form.K.apply(x))
         return z._replace(dual=self.ascend(y.dual, z))
 
-    def _coordinates(self, z: Imaged) -> tuple[jax.Array, jax.Array]:
+    def coordinates(self, z: Imaged) -> tuple[jax.Array, jax.Array]:
         return z.x, z.dual
 
-    def _distance(self, a: Imaged, b: Imaged) -> jax.Array:
+    def distance(self, a: Imaged, b: Imaged) -> jax.Array:
         return tree.norm((a.x - b.x, a.dual - b.dual))
 
-    def _lift(self, point: Point) -> Imaged:
+    def lift(self, point: Point) -> Imaged:
         return Imaged(point.x, point.dual, self.form.K.apply(point.x))
 
-    def _certify(self, evaluation: Evaluation) -> Point:
+    def certify(self, evaluation: Evaluation) -> Point:
         x, mu = self._descend(evaluation.y, evaluation.force)
-        return Point(x, mu, jnp.zeros_like(self.form.b), evaluation.z.dual)
+        return Point.of(x=x, mu=mu, u=jnp.zeros_like(self.form.b), dual=evaluation.z.dual)
 
 
 class Augmented(PrimalDual):
@@ -72,22 +73,22 @@ class Augmented(PrimalDual):
         super().__init__(tau, sigma)
         self.adaptive = False
 
-    def _tuned(self, form: Form) -> Splitting:
-        return self.replace(adaptive=not self._fixed)
+    def tuned(self, form: Form) -> Splitting:
+        return self.replace(adaptive=not self.fixed)
 
     @property
     def _penalty(self) -> Scalar:
         return 1.0 if self.sigma is None else self.sigma
 
-    def _bind(
+    def bind(
         self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point
     ) -> Split:
         chosen = self if self.adaptive else self.replace(sigma=self._penalty)
-        split = PrimalDual._bind(chosen, form, setup, steps, limit, factor, near)
+        split = PrimalDual.bind(chosen, form, setup, steps, limit, factor, near)
         assert isinstance(split, PrimalDualSplit)
         return AugmentedSplit(form, split.tau, split.sigma)
 
-    def _violation(self, setup: Setup, lipschitz: jax.Array, limit: Scalar) -> Violation | None:
+    def violation(self, setup: Setup, lipschitz: jax.Array, limit: Scalar) -> Violation | None:
         if self.tau is None:
             return None
         assert setup.norm is not None

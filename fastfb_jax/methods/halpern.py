@@ -1,16 +1,15 @@
 """Halpern's anchored iteration."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.linalg import tree
 from fastfb_jax.methods import common
-from fastfb_jax.methods.base import Method, State
-from fastfb_jax.problems.form import Form
-from fastfb_jax.splittings.base import Split, Splitting
+from fastfb_jax.methods.base import State
+from fastfb_jax.splittings.base import Split
 
 
-class Halpern(Method):
+class Halpern(common.UpToReflection):
     """The anchored iteration of Halpern (1967), whose fixed-point residual is O(1/k).
 
         z_{k+1} = z_0/(k + 2) + (1 − 1/(k + 2))·((1 − ρ)·z_k + ρ·J(z_k − γ·C(z_k))),    γ < 2β·min(1, 2 − ρ)
@@ -42,13 +41,3 @@ class Halpern(Method):
         return state.advance(
             tree.combine((1, z), (1 / (state.real_k + 2), tree.subtract(anchor, z))), last, anchor
         )
-
-    def step_limit(self) -> Scalar:
-        return common.relaxed_step_limit(self.relaxation)
-
-    def _check(self, form: Form, splitting: Splitting) -> None:
-        super()._check(form, splitting)
-        common.check_reflection(self.relaxation, form, splitting)
-
-    def _admissible(self) -> Any:
-        return common.is_up_to_reflection(self.relaxation)

@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fastfb_jax.base import settings
 from fastfb_jax.base.checks import is_traced
 from fastfb_jax.base.struct import PyTree, instances
 from fastfb_jax.functions.base import Function
-from fastfb_jax.linalg import operators, saddle, spectrum, tree
+from fastfb_jax.linalg import operators, spectrum, tree
+from fastfb_jax.linalg.cholesky import as_square, cholesky
+from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form, Structure
 from fastfb_jax.problems.types import QP, Problem
 
@@ -25,11 +28,7 @@ class Fault(enum.IntEnum):
     NONLINEAR = 3
     BAD_PARAMETER = 4
     NOT_FINITE = 5
-
-
-# With a unit diagonal, eigenvalues down to this count as zero. Published matrices carry about five digits.
-_INDEFINITE_BELOW = -1e-4
-_CHOLESKY_TEST_ORDER = 2000
+    WILD_UNITS = 6  # only to the program for easy problems, which then gives up
 
 
 def fault_if(condition: Any, fault: Fault) -> jax.Array:
@@ -42,19 +41,16 @@ def worst(*faults: jax.Array) -> jax.Array:
 
 def _holds_nan(*trees: PyTree) -> Any:
     """To catch infinities too, pass an array times zero."""
-    leaves = [leaf for leaf in jax.tree.leaves(trees) if tree.is_floating(leaf)]
-    # Joining a large array to the others would copy it, and gather it if it is sharded.
-    leaves = [jnp.ravel(leaf if jnp.size(leaf) <= 4096 else jnp.sum(jnp.abs(leaf))) for leaf in leaves]
-    # One sum over everything compiles faster than a test of each array.
-    entries = jnp.concatenate(leaves) if leaves else jnp.zeros(0)
-    return jnp.isnan(tree.total(jnp.abs(entries)))
+    leaves = [leaf for leaf in jax.tree.leaves(trees) if tree.is_floating(leaf) and jnp.size(leaf)]
+    sums = tally(sums=[jnp.abs(leaf) for leaf in leaves]) if leaves else []
+    return functools.reduce(jnp.logical_or, map(jnp.isnan, sums), jnp.asarray(False))
 
 
 def matrix_fault(structure: Structure) -> jax.Array:
     nonlinear = [_nonlinear(m) for m in instances(operators.MatrixFree, structure)]
     structure = structure.compact()
     maps = [m for m in (structure.K, structure.B, structure.P) if m is not None]
-    images = [m.apply(operators.probe(m.shape[1], structure.dtype)) for m in maps]
+    images = [m.apply(jnp.ones(m.shape[1], structure.dtype)) for m in maps]
     return worst(
         fault_if(_holds_nan([0 * image for image in images]), Fault.NOT_FINITE),
         fault_if(
@@ -73,14 +69,16 @@ def _nonlinear(function: operators.MatrixFree) -> jax.Array:
 def _indefinite(P: operators.Operator, eps: float) -> jax.Array:
     """Exact up to the tolerance for a small P. For a large one it finds what a Lanczos run can see."""
     size, diagonal = P.shape[0], P.diagonal()
-    rounding = jnp.maximum(1e4 * eps * tree.largest(diagonal), jnp.finfo(diagonal.dtype).tiny ** 0.5)
-    diagonal = jnp.maximum(jnp.abs(diagonal), rounding / -_INDEFINITE_BELOW / 1e3)
-    if size <= _CHOLESKY_TEST_ORDER:
-        return jnp.isnan(saddle.cholesky(P.dense() - saddle.as_square(_INDEFINITE_BELOW * diagonal))[-1, -1])
+    rounding = jnp.maximum(
+        settings.INDEFINITE_ROUNDINGS * eps * tree.largest(diagonal), jnp.finfo(diagonal.dtype).tiny ** 0.5
+    )
+    diagonal = jnp.maximum(jnp.abs(diagonal), rounding / -settings.INDEFINITE_BELOW)
+    if size <= settings.CHOLESKY_TEST_ORDER:
+        return jnp.isnan(cholesky(P.dense() - as_square(settings.INDEFINITE_BELOW * diagonal))[-1, -1])
     scale = jax.lax.rsqrt(diagonal)
     return (
         spectrum.bottom_eigenvalue(lambda v: scale * P.apply(scale * v), size, scale.dtype)
-        < _INDEFINITE_BELOW
+        < settings.INDEFINITE_BELOW
     )
 
 
@@ -137,4 +135,5 @@ def looks_triangular(P: operators.Operator | None) -> Any:
         rows, columns, values = stored.rows, stored.columns, stored.values
     else:
         return False
-    return jnp.any((values != 0) & (rows < columns)) != jnp.any((values != 0) & (rows > columns))
+    above, below = tally(peaks=[jnp.where(side, values, 0) for side in (rows < columns, rows > columns)])
+    return (above > 0) != (below > 0)

@@ -2,10 +2,11 @@
 
     minimise  f(x) + h(x) + g(Kx − b),   h(x) = ½xᵀPx + qᵀx + ½‖Bx − c‖² + smooth(x) + offset.
 
-An inclusion has M in place of ∂f and `field` in place of ∇h.
+An inclusion has M in place of ∂f and `field` in place of ∇h. With u = Kx − b, the pair (x, u) is one vector,
+and F(x, u) = f(x) + g(u) is one function of it, as in the graph form of Parikh and Boyd (2014).
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +14,10 @@ import jax.numpy as jnp
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.struct import Struct, static
 from fastfb_jax.linalg import operators, tree
+from fastfb_jax.linalg.kkt.system import KKTSystem
 from fastfb_jax.linalg.operators import Operator
-from fastfb_jax.linalg.saddle import Saddle
-from fastfb_jax.problems.terms import Term
-
-
-class Point(NamedTuple):
-    """A candidate solution with its certificates: μ ∈ ∂f(x) and λ ∈ ∂g(u) hold exactly.
-
-    It is optimal when ∇h(x) + μ + Kᵀλ and Kx − b − u vanish.
-    """
-
-    x: jax.Array
-    mu: jax.Array
-    u: jax.Array
-    dual: jax.Array
+from fastfb_jax.problems.point import Point, join, split
+from fastfb_jax.problems.terms import Term, joint_box
 
 
 class Structure(Struct):
@@ -39,11 +29,16 @@ class Structure(Struct):
     f_outline: Term
     g_outline: Term
     free: jax.Array  # entries of x that f does not touch
-    pinned: jax.Array  # rows that are equalities
-    loose: jax.Array  # rows that have no bound
+    equality_rows: jax.Array
+    free_rows: jax.Array  # rows that have no bound
     quadratic: bool = static()  # whether P and B are all of h's curvature
     dtype: Any = static()  # of the arithmetic
     given_dtype: Any = static(default=None)  # of the user's data, where that differs
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The names in pickles of format 1.
+        renamed = {"pinned": "equality_rows", "loose": "free_rows"}
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
 
     @property
     def data_dtype(self) -> Any:
@@ -61,11 +56,13 @@ class Structure(Struct):
 
     def curvature(self, v: jax.Array) -> jax.Array:
         """(P + BᵀB) v."""
+        if self.P is not None and not self.B.shape[0]:
+            return self.P.apply(v)
         product = self.B.adjoint(self.B.apply(v))
         return product if self.P is None else product + self.P.apply(v)
 
-    def saddle(self, diagonal_weights: bool = True) -> Saddle:
-        return Saddle.of(self.P, self.B, self.K, diagonal_weights)
+    def kkt_system(self, diagonal_weights: bool = True) -> KKTSystem:
+        return KKTSystem(P=self.P, B=self.B, K=self.K, diagonal_weights=diagonal_weights)
 
     def compact(self) -> "Structure":
         """The same maps, with the tiny ones as single dense arrays."""
@@ -87,6 +84,7 @@ class Form(Struct):
     has_objective: bool = static()
     cocoercive: bool = static()
     maximise: bool = static(default=False)
+    box: Term | None = None  # F, where `compact` found it to be one box
 
     @property
     def K(self) -> Operator:
@@ -101,6 +99,11 @@ class Form(Struct):
         """Whether the gradient varies with x."""
         structure = self.structure
         return not structure.quadratic or structure.P is not None or structure.B.shape[0] > 0
+
+    @property
+    def is_plain_quadratic(self) -> bool:
+        """Whether h is ½xᵀPx + qᵀx + offset."""
+        return self.structure.quadratic and not self.c.size
 
     def misfit(self, x: jax.Array) -> jax.Array:
         return self.structure.B.apply(x) - self.c
@@ -121,6 +124,9 @@ class Form(Struct):
             gradient = gradient + self.f.layout.flatten(self.field(self.f.layout.unflatten(x)))
         return gradient
 
+    def gradient_at_zero(self) -> jax.Array:
+        return self.q if self.is_plain_quadratic else self.gradient(jnp.zeros_like(self.q))
+
     def hessian_product(self, x: jax.Array, v: jax.Array) -> jax.Array:
         if self.structure.quadratic:
             return self.structure.curvature(v)
@@ -137,11 +143,9 @@ class Form(Struct):
         """The objective, less the indicators of sets, with `u` for Kx − b."""
         return self.f.penalty(x) + self.smooth_value(x) + self.g.penalty(u)
 
-    def defects(self, point: Point) -> tuple[jax.Array, jax.Array]:
-        """The dual residual ∇h + μ + Kᵀλ and the primal residual Kx − b − u."""
-        return self.gradient(point.x) + point.mu + self.K.adjoint(point.dual), self.constraint(
-            point.x
-        ) - point.u
+    def image(self, x: jax.Array) -> jax.Array:
+        """(x, Kx − b)."""
+        return join(x, self.constraint(x))
 
     def nearest_feasible(self, u: jax.Array) -> jax.Array:
         """The projection onto g's domain, which is the prox with a vanishing step."""
@@ -158,14 +162,45 @@ class Form(Struct):
 
     def dual_prox(self, v: jax.Array, sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
         """u and λ = prox of σg* at `v`, by Moreau's identity, so that λ ∈ ∂g(u)."""
-        shadow = v / sigma
-        u = self.g.prox(shadow, 1 / sigma)
-        return u, sigma * (shadow - u)
+        scaled = v / sigma
+        u = self.g.prox(scaled, 1 / sigma)
+        return u, sigma * (scaled - u)
 
-    def certified(self, guess: Point, tau: jax.Array, sigma: jax.Array) -> Point:
-        """The point nearest to a guess whose certificates hold."""
-        x, mu = self.primal_prox(guess.x + tau * guess.mu, tau)
-        return Point(x, mu, *self.dual_prox(guess.dual + sigma * guess.u, sigma))
+    def split(self, pair: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The parts of a vector that belong to x and to u."""
+        return split(pair, self.K.shape[1])
+
+    def prox(self, v: jax.Array, steps: jax.Array) -> jax.Array:
+        """The prox of F."""
+        if self.box is not None:
+            return self.box.prox(v, steps)
+        (on_x, on_u), (x_steps, u_steps) = self.split(v), self.split(steps)
+        return join(self.f.prox(on_x, x_steps), self.g.prox(on_u, u_steps))
+
+    def pool(self, steps: jax.Array) -> jax.Array:
+        if self.separable:
+            return steps
+        on_x, on_u = self.split(steps)
+        return join(self.f.pool(on_x), self.g.pool(on_u))
+
+    @property
+    def separable(self) -> bool:
+        return self.f.separable and self.g.separable
+
+    def prox_jacobians(self, v: jax.Array, steps: jax.Array) -> tuple[jax.Array, ...]:
+        """Those of f's and of g's prox, each a diagonal or a matrix."""
+        if self.box is not None:
+            return self.split(self.box.prox_jacobian(v, steps))
+        return tuple(map(Term.prox_jacobian, (self.f, self.g), self.split(v), self.split(steps)))
+
+    def point(self, primal: jax.Array, multipliers: jax.Array) -> Point:
+        return Point(join(primal, multipliers), self.K.shape[1])
+
+    def certified(self, v: jax.Array, steps: jax.Array) -> Point:
+        """The prox of F at `v`, with its exact subgradient."""
+        primal = self.prox(v, steps)
+        return self.point(primal, (v - primal) / steps)
 
     def compact(self) -> "Form":
-        return self.replace(structure=self.structure.compact())
+        """The same problem, in the layout with the fewest kernels."""
+        return self.replace(structure=self.structure.compact(), box=joint_box(self.f, self.g, self.dtype))

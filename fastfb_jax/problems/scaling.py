@@ -1,23 +1,19 @@
 """Equilibration. The data are never rewritten: the scales become the metric that a splitting works in."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops
+from fastfb_jax.base import loops, settings
+from fastfb_jax.base.fusion import fuse
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.operators import Operator
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Structure
-
-_PASSES = 10
-# Spreads of the columns' squared lengths, in bits. The passes end early below the first. Many passes make
-# the scales of a sparse matrix drift apart, so only a spread beyond the second earns more, one for each bit.
-_BALANCED = 2
-_WILD = 30
-_SWEEPS = 20
-_DOMINANT = 100
+from fastfb_jax.problems.point import join
 
 
 class Scaling(NamedTuple):
@@ -30,17 +26,15 @@ class Scaling(NamedTuple):
     rows: jax.Array
     curvature: jax.Array  # the mean diagonal entry of P + BᵀB in these scales
 
-    def steps(self, ratio: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Primal and dual steps, entry by entry, when the duals are `ratio` times as large as x."""
-        return self.columns / ratio, self.rows * ratio
-
-    def lengths(self, x: jax.Array, dual: jax.Array, mu: Any = 0.0) -> tuple[jax.Array, jax.Array]:
-        """The scaled lengths of x, and of the multipliers λ and μ together."""
-        primal, on_x = tally(sums=[x**2 / self.columns, mu**2 * self.columns])
-        return jnp.sqrt(primal), jnp.sqrt(on_x + tree.total(dual**2 / self.rows))
+    @property
+    def steps(self) -> jax.Array:
+        """The steps of F's prox at primal weight 1. At another weight they are divided by it."""
+        return join(self.columns, 1 / self.rows)
 
 
 def hessian_diagonal(structure: Structure) -> jax.Array:
+    if structure.P is not None and not structure.B.shape[0]:
+        return structure.P.diagonal()
     diagonal = structure.B.squared().adjoint(jnp.ones(structure.B.shape[0], structure.dtype))
     return diagonal if structure.P is None else diagonal + structure.P.diagonal()
 
@@ -50,95 +44,79 @@ def unit_scaling(structure: Structure) -> Scaling:
     return Scaling(columns, rows, _mean(jnp.abs(hessian_diagonal(structure))))
 
 
-def _reciprocal(v: jax.Array) -> jax.Array:
-    return 1 / jnp.where(v > 0, v, 1)
+def _column_lengths(squares: Operator, columns: jax.Array) -> jax.Array:
+    """Those of K's scaled columns, squared, when its rows have unit length."""
+    return columns * squares.adjoint(1 / nonzero(squares.apply(columns)))
 
 
-def equilibrate(structure: Structure) -> Scaling:
-    """Ruiz passes in the 2-norm, which need only products with the squared entries.
+def has_wild_units(structure: Structure) -> Any:
+    if not structure.quadratic:
+        return False
+    diagonal = jnp.abs(hessian_diagonal(structure))
+    lengths = _column_lengths(structure.K.squared(), jnp.ones_like(diagonal))
+    return _is_spread(settings.WILD_SPREAD, diagonal, lengths)
+
+
+def equilibrate(structure: Structure, may_be_wild: bool = True) -> Scaling:
+    """Ruiz passes (2001) in the 2-norm, which need only products with the squared entries.
 
     The result does not change when the objective or a row is multiplied by a constant.
     """
     squares, diagonal = structure.K.squared(), jnp.abs(hessian_diagonal(structure))
-
-    def balance(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        done, wanted, columns = carry
-        length = columns * squares.adjoint(_reciprocal(squares.apply(columns)))
-        length += columns * diagonal * _reciprocal(_mean(columns * diagonal))
-        spread = _spread(length)
-        wanted = jnp.maximum(wanted, _PASSES + jnp.clip(spread - _WILD, 0, 2 * _WILD))
-        return done + 1, jnp.where(spread < _BALANCED, 0, wanted), columns * jnp.sqrt(_reciprocal(length))
-
     columns = jnp.ones_like(diagonal)
+
+    def one_pass(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        count, _, columns = carry
+        length = _column_lengths(squares, columns) + columns * diagonal / nonzero(_mean(columns * diagonal))
+        length, columns = fuse((length, columns / jnp.sqrt(nonzero(length))))
+        unbalanced = _is_spread(settings.BALANCED_SPREAD, length)
+        return *fuse((count + 1, unbalanced & (count + 1 < settings.RUIZ_PASSES))), columns
+
     # Without h's curvature, the columns of K alone would be a poor guide to the variables' scales.
     if structure.quadratic:
-        start: tuple[jax.Array, ...] = (0 * columns[0], columns[0], _start(structure, diagonal))
-        columns = loops.while_loop(lambda carry: carry[0] < carry[1], balance, start)[2]
-        columns = structure.f_outline.pool(columns)
-        columns = columns * jnp.exp(-_mean(jnp.log(columns)))
-    rows = structure.g_outline.pool(_reciprocal(squares.apply(columns)))
-    return Scaling(columns, rows, _mean(columns * diagonal))
+        if may_be_wild:
+            columns = loops.when(
+                has_wild_units(structure), lambda _: _unit_free_start(structure.K, diagonal), columns
+            )
+        start: tuple[jax.Array, ...] = (jnp.int32(0), jnp.asarray(True), columns)
+        columns = structure.f_outline.pool(loops.while_loop(lambda carry: carry[1], one_pass, start)[2])
+    logs, curvature = tally(sums=[jnp.log(columns), columns * diagonal])
+    unit = jnp.exp(-logs / len(columns))
+    unit, curvature = fuse((unit, unit * curvature / len(columns)))
+    rows = structure.g_outline.pool(1 / nonzero(squares.apply(unit * columns)))
+    return Scaling(columns=unit * columns, rows=rows, curvature=curvature)
 
 
-def _start(structure: Structure, diagonal: jax.Array) -> jax.Array:
-    """The user's units, unless they are wild: from those, Ruiz passes can settle with whole blocks far apart.
+def _unit_free_start(K: Operator, diagonal: jax.Array) -> jax.Array:
+    """A start that no change of units moves. From wild units, Ruiz passes settle with whole blocks far apart.
 
-    The curvature undoes any change of units, once the columns with a tiny ridge are shrunk. K's geometric
-    means place the columns that have none, but tiny entries can mislead those. So there are three starts, and
-    the one wins under which a row's entries drown each other least: its 1-norm is largest beside its 2-norm.
+    A column with curvature starts from that. It is shrunk while it drowns the rest of all its rows, as that of
+    a slack with a tiny ridge does. The others bring K's entries nearest to 1 (Curtis and Reid, 1972).
     """
-    squares, ones = structure.K.squared(), jnp.ones_like(diagonal)
-
-    def evenness(columns: jax.Array) -> jax.Array:
-        sums = structure.K.entrywise(jnp.abs).apply(jnp.sqrt(columns))
-        return tree.total(jnp.log(jnp.where(sums > 0, sums / jnp.sqrt(squares.apply(columns)), 1)))
-
-    def best(_: jax.Array) -> jax.Array:
-        by_curvature = jnp.log(_without_dominant_columns(structure.K, _reciprocal(diagonal)))
-        logs = jnp.stack(
-            [by_curvature, _by_geometric_means(structure.K, by_curvature, diagonal == 0), 0 * ones]
-        )
-        starts = jnp.exp(logs - jnp.mean(logs, axis=1, keepdims=True))
-        return starts[jnp.argmax(jnp.nan_to_num(jax.vmap(evenness)(starts), nan=-jnp.inf))]
-
-    lengths = squares.adjoint(_reciprocal(squares.apply(ones)))
-    return loops.when(jnp.maximum(_spread(diagonal), _spread(lengths)) > _WILD, best, ones)
-
-
-def _without_dominant_columns(K: Operator, columns: jax.Array) -> jax.Array:
-    """Shrink each column that drowns the rest of all its rows, as that of a slack with a tiny ridge does."""
     squares, pattern = K.squared(), K.entrywise(lambda entry: jnp.abs(jnp.sign(entry)))
-    shared = (pattern.apply(jnp.ones_like(columns)) > 1.5).astype(columns.dtype)
-    counts = pattern.adjoint(shared)
-
-    def shrink(columns: jax.Array) -> jax.Array:
-        shares = columns * squares.adjoint(shared * _reciprocal(squares.apply(columns)))
-        return jnp.where(shares > (1 - 1 / _DOMINANT) * counts, columns / _DOMINANT, columns)
-
-    return loops.repeat(shrink, columns, _SWEEPS)
-
-
-def _by_geometric_means(K: Operator, start: jax.Array, movable: jax.Array) -> jax.Array:
-    """Logarithms of the squared column scales that bring K's entries nearest to 1 (Curtis and Reid, 1972)."""
-    pattern = K.entrywise(lambda entry: jnp.abs(jnp.sign(entry)))
-    logs = K.entrywise(lambda entry: 2 * jnp.log(jnp.where(entry == 0, 1, jnp.abs(entry))))
-    row_ones, ones = (jnp.ones(size, start.dtype) for size in K.shape)
+    logs = K.entrywise(lambda entry: 2 * jnp.log(jnp.abs(nonzero(entry))))
+    row_ones, ones = (jnp.ones(size, diagonal.dtype) for size in K.shape)
     row_logs, row_counts = logs.apply(ones), pattern.apply(ones)
     column_logs, column_counts = logs.adjoint(row_ones), pattern.adjoint(row_ones)
+    shared = (row_counts > 1.5).astype(diagonal.dtype)
+    shared_counts = pattern.adjoint(shared)
 
     def sweep(columns: jax.Array) -> jax.Array:
-        rows = -(row_logs + pattern.apply(columns)) * _reciprocal(row_counts)
+        row_scales = -(row_logs + pattern.apply(jnp.log(columns))) / nonzero(row_counts)
+        by_entries = jnp.exp(-(column_logs + pattern.adjoint(row_scales)) / nonzero(column_counts))
+        shares = columns * squares.adjoint(shared / nonzero(squares.apply(columns)))
+        dominant = shares > (1 - 1 / settings.DOMINANT_COLUMN) * shared_counts
         return jnp.where(
-            movable & (column_counts > 0), -(column_logs + pattern.adjoint(rows)) / column_counts, columns
+            diagonal == 0, by_entries, jnp.where(dominant, columns / settings.DOMINANT_COLUMN, columns)
         )
 
-    return loops.repeat(sweep, start, _SWEEPS)
+    return loops.repeat(sweep, 1 / nonzero(diagonal), settings.START_SWEEPS)
 
 
-def _spread(v: jax.Array) -> jax.Array:
-    """The bits between the largest and the smallest positive entry."""
-    largest, inverse_smallest = tally(peaks=[v, jnp.sign(v) * _reciprocal(v)])
-    return jnp.log2(largest) + jnp.log2(inverse_smallest)
+def _is_spread(factor: float, *vectors: jax.Array) -> jax.Array:
+    """Whether in some vector the largest entry is more than `factor` times the smallest positive one."""
+    peaks = tally(peaks=[part for v in vectors for part in (v, jnp.where(v > 0, 1 / v, 0))])
+    return functools.reduce(jnp.maximum, map(jnp.multiply, peaks[::2], peaks[1::2])) > factor
 
 
 def _mean(v: jax.Array) -> jax.Array:

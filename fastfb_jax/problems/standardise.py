@@ -145,7 +145,30 @@ def _assemble(f: Term, h: Function | None, K: Operator, b: jax.Array, g: Term, d
         offset = jnp.asarray(h.offset, dtype)
     elif h is not None:
         smooth = Term.smooth("h", h, layout, dtype)
-    (_, free), (pinned, loose) = f.pattern(dtype), g.pattern(dtype)
-    structure = Structure(K, P, B, f.outline(), g.outline(), free, pinned, loose, smooth is None, dtype)
-    lipschitz = tree.cast(getattr(h, "lipschitz", None), dtype)
-    return Form(structure, f, g, b, q, c, offset, smooth, None, lipschitz, True, True)
+    equality_rows, free_rows = g.pattern(dtype)
+    structure = Structure(
+        K=K,
+        P=P,
+        B=B,
+        f_outline=f.outline(),
+        g_outline=g.outline(),
+        free=f.pattern(dtype)[1],
+        equality_rows=equality_rows,
+        free_rows=free_rows,
+        quadratic=smooth is None,
+        dtype=dtype,
+    )
+    return Form(
+        structure=structure,
+        f=f,
+        g=g,
+        b=b,
+        q=q,
+        c=c,
+        offset=offset,
+        smooth=smooth,
+        field=None,
+        lipschitz=tree.cast(getattr(h, "lipschitz", None), dtype),
+        has_objective=True,
+        cocoercive=True,
+    )

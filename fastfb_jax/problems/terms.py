@@ -10,6 +10,8 @@ from fastfb_jax.base.closures import Traced, holds_opaque
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, static
 from fastfb_jax.functions.base import Function, Set, mask
+from fastfb_jax.functions.box import Box
+from fastfb_jax.functions.calculus import Zero
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.tree import Layout
 
@@ -38,6 +40,8 @@ class Staged(Function):
     resolvent: Traced | None
     entrywise: bool = static(default=False)
     gradient: Traced | None = None  # where the value alone does not give it
+    # The function with blanks for the user's code. It answers all that needs no value or prox.
+    skeleton: Function | None = None
 
     def __call__(self, x: PyTree) -> jax.Array:
         return jnp.zeros((), tree.common_dtype(x)) if self.value is None else self.value(x)
@@ -49,6 +53,37 @@ class Staged(Function):
     @property
     def separable(self) -> bool:
         return self.entrywise
+
+    @property
+    def _known(self) -> Any:
+        return super() if self.skeleton is None else self.skeleton
+
+    def _prox_pooled(self, x: PyTree, steps: PyTree) -> PyTree:
+        return super()._prox_pooled(x, steps) if self.skeleton is None else self.prox(x, steps)
+
+    def _pool(self, steps: PyTree) -> PyTree:
+        return self._known._pool(steps)
+
+    def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
+        return self._known._domain_support(y)
+
+    def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
+        return self._known._recession(d)
+
+    def _pattern(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        return self._known._pattern(x)
+
+    def _empty(self) -> Any:
+        return self._known._empty()
+
+
+def _skeleton(function: Function) -> Function:
+    def is_inner(node: Any) -> bool:
+        return node is not function and isinstance(node, Function)
+
+    if holds_opaque(jax.tree.map(lambda node: None if is_inner(node) else node, function, is_leaf=is_inner)):
+        return Staged(None, None, function.separable)
+    return jax.tree.map(lambda node: _skeleton(node) if is_inner(node) else node, function, is_leaf=is_inner)
 
 
 def stage_map(
@@ -85,10 +120,11 @@ class Term(Struct):
     def proximable(cls, name: str, function: Function, layout: Layout, dtype: Any) -> "Term":
         if not holds_opaque(function):
             return cls(tree.cast(function, dtype), layout)
-        step = layout.example(dtype) if function.separable else jax.ShapeDtypeStruct((), dtype)
         value = stage_value(name, function._penalty, layout, dtype)
-        prox = stage_map(f"{name}.prox", function.prox, layout, dtype, step)
-        return cls(Staged(value, prox, function.separable), layout)
+        prox = stage_map(f"{name}.prox", function._prox_pooled, layout, dtype, layout.example(dtype))
+        return cls(
+            Staged(value, prox, function.separable, skeleton=tree.cast(_skeleton(function), dtype)), layout
+        )
 
     @classmethod
     def smooth(cls, name: str, function: Function, layout: Layout, dtype: Any) -> "Term":
@@ -106,7 +142,7 @@ class Term(Struct):
     def separable(self) -> bool:
         return self.function.separable or self.layout.size <= 1
 
-    def slope(self, x: jax.Array, steps: jax.Array) -> jax.Array:
+    def prox_jacobian(self, x: jax.Array, steps: jax.Array) -> jax.Array:
         """The Jacobian of the prox: its diagonal if the term is separable, and otherwise the matrix."""
         if self.separable:
             return jax.jvp(lambda v: self.prox(v, steps), (x,), (varying(jnp.ones_like(x)),))[1]
@@ -155,3 +191,21 @@ class Term(Struct):
         return jax.tree.map(
             lambda leaf: jnp.zeros(jnp.shape(leaf), leaf.dtype) if tree.is_floating(leaf) else leaf, self
         )
+
+
+def joint_box(f: Term, g: Term, dtype: Any) -> Term | None:
+    """f(x) + g(u) as one box, if both are boxes."""
+    fixed = {Zero: Box(None, None), Origin: Box(0.0, 0.0)}
+    boxes = [fixed.get(type(term.function), term.function) for term in (f, g)]
+    if any(type(box) is not Box for box in boxes):
+        return None
+
+    def joined(name: str) -> jax.Array:
+        parts = (
+            term.layout.flatten(tree.spread(name, getattr(box, name), term.layout.unflatten(zeros)))
+            for term, box in zip((f, g), boxes, strict=True)
+            for zeros in [jnp.zeros(term.layout.size, dtype)]
+        )
+        return jnp.concatenate(list(parts))
+
+    return Term(Box(joined("lower"), joined("upper")), Layout.vector(f.layout.size + g.layout.size))

@@ -1,90 +1,102 @@
 """The factorised splitting: Douglas-Rachford between the proxes and everything linear or quadratic."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from fastfb_jax.base import settings
 from fastfb_jax.base.checks import as_positive
-from fastfb_jax.base.struct import PyTree, Scalar
-from fastfb_jax.linalg import tree
+from fastfb_jax.base.struct import PyTree, Scalar, static
+from fastfb_jax.linalg.guards import first_positive
+from fastfb_jax.linalg.kkt.choice import choose_solver
+from fastfb_jax.linalg.kkt.solver import Analysis, KKTSolver, Usage
+from fastfb_jax.linalg.kkt.system import Weights
 from fastfb_jax.linalg.reductions import tally
-from fastfb_jax.linalg.saddle import MAX_NEW_ENTRIES, MAX_ORDER, AnyPencil, Weights, make_pencil
-from fastfb_jax.problems.form import Form, Point, Structure
+from fastfb_jax.problems.form import Form, Structure
+from fastfb_jax.problems.point import Point, join, split
 from fastfb_jax.problems.scaling import Scaling
 from fastfb_jax.splittings.base import Evaluation, Setup, Split, Splitting, Steps
 
 
-class Shadow(NamedTuple):
-    """The Douglas-Rachford variable, whose proxes are x and u."""
+class DouglasRachfordIterate(NamedTuple):
+    """The variable v, whose prox is (x, u)."""
 
     x: jax.Array
     u: jax.Array
 
 
-class Centre(NamedTuple):
-    """A point near the iterates, with its exact residuals.
+class DouglasRachfordSplit(Split):
+    """The Douglas-Rachford operator of F(x, u) and h(x) + [u = Kx − b], in the metric W:
 
-    The linear system is solved for the step away from it, so the factor's error vanishes at the solution.
+        p = prox_F(v),    x⁺ = argmin h(x) + ½‖(x, Kx − b) − (2p − v)‖²_W,    v⁺ = (x⁺, Kx⁺ − b) + v − p
+
+    The KKT system is solved for the step from a nearby point (x̄, λ̄), so that the factor's error vanishes at
+    the solution. Its right-hand side is (Wₓ·dₓ, d_u), with d = 2p − v − `offset`.
     """
 
-    x: jax.Array
-    dual: jax.Array
-    slope: jax.Array
-    constraint: jax.Array
-
-
-class ADMMSplit(Split):
-    """The resolvent of the Douglas-Rachford operator of f(x) + g(u) and h(x) + [u = Kx − b]."""
-
-    weights: Weights
-    steps: Weights  # their reciprocals
-    pencil: AnyPencil
-    factor: Any
-    parameter: jax.Array
-    centre: Centre
+    weights: jax.Array
+    steps: jax.Array  # their reciprocals
+    primal_weight: jax.Array
+    solver: KKTSolver
+    factor: PyTree
+    image: jax.Array  # (x̄, Kx̄ − b)
+    offset: jax.Array  # image + W⁻¹·(∇h(x̄) + Kᵀλ̄, −λ̄)
+    one_array: bool = static()  # whether v is flat, or a `DouglasRachfordIterate`
 
     @property
     def has_forward(self) -> bool:
         return False
 
-    def forward(self, z: Shadow) -> None:
+    def forward(self, z: PyTree) -> None:
         return None
 
-    def _proxes(self, z: Shadow) -> Point:
-        x, u = self.form.f.prox(z.x, self.steps.x), self.form.g.prox(z.u, self.steps.y)
-        return Point(x, self.weights.x * (z.x - x), u, self.weights.y * (z.u - u))
+    def flat(self, z: PyTree) -> jax.Array:
+        return z if self.one_array else join(*z)
 
-    def backward(self, y: Shadow, force: None) -> Shadow:
-        point, centre = self._proxes(y), self.centre
-        step_x, step_dual = self.form.structure.saddle().solve(
-            lambda v: self.pencil.solve(self.factor, self.parameter, v),
-            self.weights,
-            self.weights.x * (point.x - centre.x) - point.mu - centre.slope,
-            point.u - centre.constraint + self.steps.y * (centre.dual - point.dual),
-        )
-        return self._lift(Point(centre.x + step_x, point.mu, point.u, centre.dual + step_dual))
+    def for_inner_loop(self) -> Split:
+        return super().for_inner_loop().replace(one_array=True)
 
-    def _coordinates(self, z: Shadow) -> tuple[jax.Array, jax.Array]:
-        point = self._proxes(z)
+    def _shaped(self, v: jax.Array) -> PyTree:
+        return v if self.one_array else DouglasRachfordIterate(*self.form.split(v))
+
+    def backward(self, y: PyTree, force: None) -> PyTree:
+        form, v = self.form, self.flat(y)
+        p = form.prox(v, self.steps)
+        weights = _weights(form.structure, self.weights, self.primal_weight)
+        on_x, on_u = form.split(2 * p - v - self.offset)
+        x, dual = self.solver.solve(form.structure.kkt_system(), weights, self.factor, weights.x * on_x, on_u)
+        return self._shaped(v - p + self.image + join(x, form.split(self.steps)[1] * dual + on_u))
+
+    def _point(self, z: PyTree) -> Point:
+        v = self.flat(z)
+        p = self.form.prox(v, self.steps)
+        return self.form.point(p, self.weights * (v - p))
+
+    def coordinates(self, z: PyTree) -> tuple[jax.Array, jax.Array]:
+        point = self._point(z)
         return point.x, point.dual
 
-    def _lift(self, point: Point) -> Shadow:
-        return Shadow(point.x + self.steps.x * point.mu, point.u + self.steps.y * point.dual)
+    def lift(self, point: Point) -> PyTree:
+        return self._shaped(point.primal + self.steps * point.multipliers)
 
-    def _certify(self, evaluation: Evaluation) -> Point:
-        return self._proxes(evaluation.z)
-
-
-def _unit_weights(structure: Structure, scaling: Scaling) -> Weights:
-    """The metric at ratio 1. An equality is all but enforced, and a free entry all but left alone."""
-    stiffness = 1e3 if structure.dtype == jnp.float64 else 30.0
-    rows = jnp.where(structure.pinned, stiffness, jnp.where(structure.loose, 1 / stiffness, 1))
-    return Weights(jnp.where(structure.free, 1 / stiffness, 1) / scaling.columns, rows * scaling.rows)
+    def certify(self, evaluation: Evaluation) -> Point:
+        return self._point(evaluation.z)
 
 
-def _pencil_parameter(structure: Structure, ratio: jax.Array) -> jax.Array:
-    return 1 / ratio if structure.saddle().wide else ratio
+def analyse(structure: Structure, reused: bool = False) -> Analysis:
+    return choose_solver(structure.kkt_system(), Usage.SHARED_MULTIPLES if reused else Usage.MULTIPLES)
+
+
+def _unit_weights(structure: Structure, scaling: Scaling) -> jax.Array:
+    """The metric at primal weight 1. An equality is all but enforced, and a free entry all but left alone."""
+    large = settings.EQUALITY_WEIGHT(structure.dtype)
+    rows = jnp.where(structure.equality_rows, large, jnp.where(structure.free_rows, 1 / large, 1))
+    return join(jnp.where(structure.free, 1 / large, 1) / scaling.columns, rows * scaling.rows)
+
+
+def _weights(structure: Structure, weights: jax.Array, multiple: jax.Array) -> Weights:
+    return Weights(*split(weights, structure.K.shape[1]), multiple)
 
 
 class ADMM(Splitting):
@@ -103,53 +115,59 @@ class ADMM(Splitting):
     def __init__(self, *, penalty: Scalar | None = None) -> None:
         self.penalty = as_positive("penalty", penalty)
 
-    def _check(self, form: Form) -> None:
+    def check(self, form: Form) -> None:
         if not form.structure.quadratic:
             raise ValueError(
                 "ADMM does not apply: it needs the resolvent of the smooth part, which it has only for "
                 "LeastSquares and Quadratic. Use PrimalDual or ForwardBackward."
             )
-        saddle = form.structure.saddle()
-        if not saddle.fits:
-            gigabytes = (4 * saddle.order**2 + 2 * saddle.new_entries) * form.dtype.itemsize / 1e9
-            raise ValueError(
-                f"ADMM would need about {gigabytes:.1f} GB of memory to factorise a dense matrix with "
-                f"{saddle.order} rows, after making {saddle.new_entries} entries dense. Its limits are "
-                f"{MAX_ORDER} and {MAX_NEW_ENTRIES}. Use PrimalDual, which is matrix-free."
-            )
+        refusal = analyse(form.structure).refusal
+        if refusal is not None:
+            raise ValueError(f"ADMM would need {refusal}. Use PrimalDual, which is matrix-free.")
 
-    def _has_forward(self, form: Form) -> bool:
+    def has_forward(self, form: Form) -> bool:
         return False
 
-    def _ratio(self, steps: Steps) -> jax.Array:
-        return steps.ratio if self.penalty is None else jnp.asarray(self.penalty, steps.ratio.dtype)
+    def _primal_weight(self, steps: Steps) -> jax.Array:
+        adapted = steps.primal_weight
+        return adapted if self.penalty is None else jnp.asarray(self.penalty, adapted.dtype)
 
-    def _plain_ratio(self, scaling: Scaling) -> jax.Array:
-        return jnp.where(scaling.curvature > 0, scaling.curvature, 1)
+    def step_cost(self, form: Form) -> float:
+        return analyse(form.structure).solve_cost
 
-    def _setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
-        saddle = structure.saddle()
-        weighted = saddle.weighted_part(_unit_weights(structure, scaling))
-        typical = _pencil_parameter(structure, self._plain_ratio(scaling))
-        return Setup(scaling, extra=make_pencil(saddle.fixed_part(), weighted, typical, reused))
+    def plain_primal_weight(self, scaling: Scaling) -> jax.Array:
+        return first_positive(scaling.curvature)
 
-    def _factor(self, structure: Structure, setup: Setup, steps: Steps) -> PyTree:
-        return setup.extra.factor(_pencil_parameter(structure, self._ratio(steps)))
-
-    def _bind(
-        self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point
-    ) -> Split:
-        ratio = self._ratio(steps)
-        weights = tree.combine((ratio, _unit_weights(form.structure, setup.scaling)))
-        slope = form.gradient(near.x) + form.K.adjoint(near.dual)
-        centre = Centre(near.x, near.dual, slope, form.constraint(near.x))
-        reciprocals = Weights(1 / weights.x, 1 / weights.y)
-        return ADMMSplit(
-            form, weights, reciprocals, setup.extra, factor, _pencil_parameter(form.structure, ratio), centre
+    def setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
+        reference = _weights(structure, _unit_weights(structure, scaling), self.plain_primal_weight(scaling))
+        return Setup(
+            scaling, extra=analyse(structure, reused).solver.setup(structure.kkt_system(), reference)
         )
 
-    def _movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
+    def factor(self, structure: Structure, setup: Setup, steps: Steps) -> PyTree:
+        multiple = self._primal_weight(steps)
+        weights = _weights(structure, multiple * _unit_weights(structure, setup.scaling), multiple)
+        return setup.extra.factor(structure.kkt_system(), weights)
+
+    def bind(
+        self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point
+    ) -> Split:
+        primal_weight = self._primal_weight(steps)
+        weights = primal_weight * _unit_weights(form.structure, setup.scaling)
+        image, gradient = form.image(near.x), form.gradient(near.x) + form.K.adjoint(near.dual)
+        return DouglasRachfordSplit(
+            form=form,
+            weights=weights,
+            steps=1 / weights,
+            primal_weight=primal_weight,
+            solver=setup.extra,
+            factor=factor,
+            image=image,
+            offset=image + join(gradient, -near.dual) / weights,
+            one_array=False,
+        )
+
+    def movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
         weights = _unit_weights(form.structure, setup.scaling)
-        on_x = tally(sums=[change.x**2 * weights.x, change.mu**2 / weights.x])
-        on_u = tally(sums=[change.u**2 * weights.y, change.dual**2 / weights.y])
-        return jnp.sqrt(on_x[0] + on_u[0]), jnp.sqrt(on_x[1] + on_u[1])
+        primal, dual = tally(sums=[change.primal**2 * weights, change.multipliers**2 / weights])
+        return primal, dual

@@ -1,18 +1,20 @@
 """What a method sees of a problem, and how a splitting produces it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from fastfb_jax.base import settings
 from fastfb_jax.base.struct import PyTree, Scalar, Struct, static
-from fastfb_jax.linalg import spectrum, tree
+from fastfb_jax.linalg import operators, spectrum, tree
+from fastfb_jax.linalg.guards import nonzero
+from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.spectrum import Bounds
-from fastfb_jax.problems.form import Form, Point, Structure
+from fastfb_jax.problems.form import Form, Structure
+from fastfb_jax.problems.point import Point
 from fastfb_jax.problems.scaling import Scaling
-
-# Default steps stay this far inside their bound, as the paper's do.
-SAFETY = 0.99
 
 
 class Evaluation(NamedTuple):
@@ -21,6 +23,29 @@ class Evaluation(NamedTuple):
     y: PyTree
     force: PyTree
     z: PyTree
+
+
+class Certified(NamedTuple):
+    """The parts of a `Point`, as a resolvent finds them."""
+
+    x: jax.Array
+    mu: jax.Array
+    u: jax.Array
+    dual: jax.Array
+
+
+def primal_dual_step(
+    form: Form,
+    x: jax.Array,
+    dual: jax.Array,
+    gradient: jax.Array,
+    reflected: Callable[[jax.Array], jax.Array],
+    tau: jax.Array,
+    sigma: jax.Array,
+) -> Certified:
+    """x⁺ = prox_τf(x − τ·gradient) and λ⁺ = prox_σg*(λ + σ·reflected(x⁺)), where that is K(2x⁺ − x) − b."""
+    x, mu = form.primal_prox(x - tau * gradient, tau)
+    return Certified(x, mu, *form.dual_prox(dual + sigma * reflected(x), sigma))
 
 
 class Split(Struct):
@@ -50,30 +75,36 @@ class Split(Struct):
 
     def primal(self, z: PyTree) -> PyTree:
         """The x of a point, shaped like the variable."""
-        return self.form.f.layout.unflatten(self._coordinates(z)[0])
+        return self.form.f.layout.unflatten(self.coordinates(z)[0])
 
     def dual(self, z: PyTree) -> PyTree:
         """The λ of a point, shaped like Ax."""
-        return self.form.g.layout.unflatten(self._coordinates(z)[1])
+        return self.form.g.layout.unflatten(self.coordinates(z)[1])
 
-    def _coordinates(self, z: PyTree) -> tuple[jax.Array, jax.Array]:
+    # The methods below are the solver's, and are no part of the API.
+
+    def for_inner_loop(self) -> "Split":
+        """The variant whose steps run fastest. Its z may have another structure."""
+        return operators.for_inner_loop(self)
+
+    def coordinates(self, z: PyTree) -> tuple[jax.Array, jax.Array]:
         """Flat (x, λ)."""
         raise NotImplementedError
 
-    def _lift(self, point: Point) -> PyTree:
+    def lift(self, point: Point) -> PyTree:
         """The z that stands for a point."""
         raise NotImplementedError
 
-    def _certify(self, evaluation: Evaluation) -> Point:
+    def certify(self, evaluation: Evaluation) -> Point:
         """The point that a backward step arrived at, with its certificates."""
         raise NotImplementedError
 
-    def _images(self, z: PyTree) -> tuple[jax.Array, jax.Array]:
+    def images(self, z: PyTree) -> tuple[jax.Array, jax.Array]:
         """Kx and Kᵀλ."""
-        x, dual = self._coordinates(z)
+        x, dual = self.coordinates(z)
         return self.form.K.apply(x), self.form.K.adjoint(dual)
 
-    def _distance(self, a: PyTree, b: PyTree) -> jax.Array:
+    def distance(self, a: PyTree, b: PyTree) -> jax.Array:
         """The Euclidean distance between two points."""
         return tree.norm(tree.subtract(a, b))
 
@@ -81,7 +112,7 @@ class Split(Struct):
 class Steps(NamedTuple):
     """The numbers from which default steps follow. `solve` revises them as it runs."""
 
-    ratio: jax.Array  # of the dual step to the primal one, square-rooted
+    primal_weight: jax.Array  # √(σ/τ) in the scaled variables, as in PDLP
     lipschitz: jax.Array  # of the forward part, in the scaled variables
 
 
@@ -105,48 +136,54 @@ class Violation(Struct):
 class Splitting(Struct):
     """A choice of resolvent and metric. `limit` is always the method's bound on step·Lipschitz constant."""
 
-    def _check(self, form: Form) -> None:
+    def check(self, form: Form) -> None:
         """Raise if this splitting does not apply."""
 
-    def _has_forward(self, form: Form) -> bool:
+    def has_forward(self, form: Form) -> bool:
         return form.has_curvature
 
-    def _cocoercive(self, form: Form) -> bool:
+    def cocoercive(self, form: Form) -> bool:
         """Whether the forward part is cocoercive, and not just monotone."""
         return form.cocoercive
 
-    def _tuned(self, form: Form) -> "Splitting":
+    def tuned(self, form: Form) -> "Splitting":
         """The variant that `solve` runs."""
         return self
 
     @property
-    def _fixed(self) -> bool:
+    def fixed(self) -> bool:
         """Whether the user chose a step, which then is neither scaled nor adapted."""
         return bool(jax.tree.leaves(self))
 
-    def _plain_ratio(self, scaling: Scaling) -> jax.Array:
-        """The ratio that `trace` uses."""
+    def step_cost(self, form: Form) -> float:
+        """The multiplications of a step, beyond those with the problem's own matrices."""
+        return 0
+
+    def plain_primal_weight(self, scaling: Scaling) -> jax.Array:
+        """The primal weight that `trace` uses."""
         return jnp.ones_like(scaling.curvature)
 
-    def _setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
+    def setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
         return Setup(scaling, scaled_norm(structure, scaling), scaled_curvature(structure, scaling))
 
-    def _factor(self, structure: Structure, setup: Setup, steps: Steps) -> PyTree:
-        """What is costly to rebuild when the ratio changes."""
+    def factor(self, structure: Structure, setup: Setup, steps: Steps) -> PyTree:
+        """What is costly to rebuild when the primal weight changes."""
         return None
 
-    def _bind(
+    def bind(
         self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point
     ) -> Split:
         """The split, most accurate close to the point `near`."""
         raise NotImplementedError
 
-    def _violation(self, setup: Setup, lipschitz: jax.Array, limit: Scalar) -> Violation | None:
+    def violation(self, setup: Setup, lipschitz: jax.Array, limit: Scalar) -> Violation | None:
         return None
 
-    def _movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
-        """The scaled primal and dual lengths of a change. Their quotient is the ratio to aim for."""
-        return setup.scaling.lengths(change.x, change.dual)
+    def movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
+        """The squared lengths of a change in the primal and in the dual variables, in scaled units."""
+        scaling = setup.scaling
+        primal, dual = tally(sums=[change.x**2 / scaling.columns, change.dual**2 / scaling.rows])
+        return primal, dual
 
 
 def scaled_norm(structure: Structure, scaling: Scaling) -> Bounds:
@@ -182,4 +219,4 @@ def lipschitz_bounds(form: Form, setup: Setup, x: jax.Array) -> Bounds:
 
 def safe_step(inverse_bound: jax.Array) -> jax.Array:
     """A step just below 1/`inverse_bound`, or 1 if nothing bounds it."""
-    return jnp.where(inverse_bound > 0, SAFETY / jnp.where(inverse_bound > 0, inverse_bound, 1), 1)
+    return jnp.where(inverse_bound > 0, settings.STEP_SAFETY / nonzero(inverse_bound), 1)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.checks import as_positive
 from fastfb_jax.base.struct import PyTree, Scalar
-from fastfb_jax.problems.form import Form, Point
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import Point
 from fastfb_jax.splittings import base
 from fastfb_jax.splittings.base import Evaluation, Setup, Split, Splitting, Steps, Violation
 
@@ -36,22 +37,23 @@ class ForwardBackwardSplit(Split):
         """z − N⁻¹·force, the explicit step. Only this splitting has one."""
         return z if force is None else Pair(z.x - self.tau * force.x, z.dual - self.sigma * force.dual)
 
-    def _arrive(self, y: Pair, force: Pair | None) -> Point:
+    def _resolvent(self, y: Pair, force: Pair | None) -> base.Certified:
         # A constant gradient is part of M, so it leaves the method free to over-relax.
         v = self.descend(y, Pair(self.form.q, y.dual) if force is None else force)
-        return Point(*self.form.primal_prox(v.x, self.tau), *self.form.dual_prox(v.dual, self.sigma))
+        return base.Certified(*self.form.primal_prox(v.x, self.tau), *self.form.dual_prox(v.dual, self.sigma))
 
     def backward(self, y: Pair, force: Pair | None) -> Pair:
-        return self._lift(self._arrive(y, force))
+        found = self._resolvent(y, force)
+        return Pair(found.x, found.dual)
 
-    def _coordinates(self, z: Pair) -> tuple[jax.Array, jax.Array]:
+    def coordinates(self, z: Pair) -> tuple[jax.Array, jax.Array]:
         return z
 
-    def _lift(self, point: Point) -> Pair:
+    def lift(self, point: Point) -> Pair:
         return Pair(point.x, point.dual)
 
-    def _certify(self, evaluation: Evaluation) -> Point:
-        return self._arrive(evaluation.y, evaluation.force)
+    def certify(self, evaluation: Evaluation) -> Point:
+        return Point.of(*self._resolvent(evaluation.y, evaluation.force))
 
 
 class ForwardBackward(Splitting):
@@ -69,13 +71,13 @@ class ForwardBackward(Splitting):
     def __init__(self, step: Scalar | None = None) -> None:
         self.step = as_positive("step", step)
 
-    def _has_forward(self, form: Form) -> bool:
+    def has_forward(self, form: Form) -> bool:
         return form.has_curvature or form.b.size > 0
 
-    def _cocoercive(self, form: Form) -> bool:
+    def cocoercive(self, form: Form) -> bool:
         return form.cocoercive and not form.b.size
 
-    def _bind(
+    def bind(
         self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point
     ) -> Split:
         assert setup.norm is not None
@@ -83,13 +85,15 @@ class ForwardBackward(Splitting):
             step = jnp.asarray(self.step, form.dtype)
             return ForwardBackwardSplit(form, step, step)
         # In the metric (ρ, 1/ρ), C has the Lipschitz constant L/ρ + ‖K‖.
-        inverse_bound = (steps.lipschitz + steps.ratio * setup.norm.upper) / limit
-        tau = jnp.where(inverse_bound > 0, base.safe_step(inverse_bound), 1 / steps.ratio).astype(form.dtype)
+        inverse_bound = (steps.lipschitz + steps.primal_weight * setup.norm.upper) / limit
+        tau = jnp.where(inverse_bound > 0, base.safe_step(inverse_bound), 1 / steps.primal_weight).astype(
+            form.dtype
+        )
         return ForwardBackwardSplit(
-            form, tau * setup.scaling.columns, tau * steps.ratio**2 * setup.scaling.rows
+            form, tau * setup.scaling.columns, tau * steps.primal_weight**2 * setup.scaling.rows
         )
 
-    def _violation(self, setup: Setup, lipschitz: jax.Array, limit: Scalar) -> Violation | None:
+    def violation(self, setup: Setup, lipschitz: jax.Array, limit: Scalar) -> Violation | None:
         if self.step is None:
             return None
         assert setup.norm is not None

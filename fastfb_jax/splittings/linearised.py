@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base.struct import PyTree, Scalar
-from fastfb_jax.linalg import operators, tree
-from fastfb_jax.problems.form import Form, Point, Structure
+from fastfb_jax.linalg import operators
+from fastfb_jax.linalg.guards import nonzero
+from fastfb_jax.problems.form import Form, Structure
+from fastfb_jax.problems.point import Point
 from fastfb_jax.problems.scaling import Scaling
 from fastfb_jax.splittings import base
 from fastfb_jax.splittings.base import Evaluation, Setup, Split, Splitting, Steps
@@ -37,43 +39,41 @@ class LinearisedSplit(Split):
     def forward(self, z: Lifted) -> None:
         return None
 
-    def _arrive(self, y: Lifted) -> tuple[Point, jax.Array]:
+    def _resolvent(self, y: Lifted) -> base.Certified:
         form, P, B = self.form, self.form.structure.P, self.form.structure.B
-        slope = form.q + form.K.adjoint(y.dual) + B.adjoint(y.misfit)
-        slope = slope if P is None else slope + P.apply(y.x)
-        x, mu = form.primal_prox(y.x - self.tau * slope, self.tau)
-        ahead = 2 * x - y.x
-        u, dual = form.dual_prox(y.dual + self.sigma * form.constraint(ahead), self.sigma)
-        return Point(x, mu, u, dual), (y.misfit + self.misfit_step * form.misfit(ahead)) / (
-            1 + self.misfit_step
+        gradient = form.q + form.K.adjoint(y.dual) + B.adjoint(y.misfit)
+        gradient = gradient if P is None else gradient + P.apply(y.x)
+        return base.primal_dual_step(
+            form, y.x, y.dual, gradient, lambda x: form.constraint(2 * x - y.x), self.tau, self.sigma
         )
 
     def backward(self, y: Lifted, force: None) -> Lifted:
-        point, misfit = self._arrive(y)
-        return Lifted(point.x, point.dual, misfit)
+        found = self._resolvent(y)
+        misfit = y.misfit + self.misfit_step * self.form.misfit(2 * found.x - y.x)
+        return Lifted(found.x, found.dual, misfit / (1 + self.misfit_step))
 
-    def _coordinates(self, z: Lifted) -> tuple[jax.Array, jax.Array]:
+    def coordinates(self, z: Lifted) -> tuple[jax.Array, jax.Array]:
         return z.x, z.dual
 
-    def _lift(self, point: Point) -> Lifted:
+    def lift(self, point: Point) -> Lifted:
         return Lifted(point.x, point.dual, self.form.misfit(point.x))
 
-    def _certify(self, evaluation: Evaluation) -> Point:
-        return self._arrive(evaluation.y)[0]
+    def certify(self, evaluation: Evaluation) -> Point:
+        return Point.of(*self._resolvent(evaluation.y))
 
 
 class Linearised(Splitting):
     """What `PrimalDual` becomes in `solve` when h is quadratic."""
 
-    def _has_forward(self, form: Form) -> bool:
+    def has_forward(self, form: Form) -> bool:
         return False
 
     def _misfit_scale(self, structure: Structure, scaling: Scaling) -> jax.Array:
         """One dual scale for all rows of B, which gives them unit length on average."""
         length = jnp.sum(structure.B.squared().apply(scaling.columns))
-        return structure.B.shape[0] / jnp.where(length > 0, length, 1)
+        return structure.B.shape[0] / nonzero(length)
 
-    def _setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
+    def setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
         misfit_scale = self._misfit_scale(structure, scaling)
         rows = jnp.concatenate([scaling.rows, jnp.full(structure.B.shape[0], misfit_scale)])
         stacked = structure.replace(
@@ -83,18 +83,18 @@ class Linearised(Splitting):
         norm = base.scaled_norm(stacked, scaling._replace(rows=rows))
         return Setup(scaling, norm, base.scaled_curvature(stacked, scaling), misfit_scale)
 
-    def _bind(
+    def bind(
         self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point
     ) -> Split:
         assert setup.norm is not None
-        norm = jnp.where(setup.norm.upper > 0, setup.norm.upper, 1)
-        tau, sigma = base.safe_step(steps.ratio * norm + steps.lipschitz), steps.ratio / norm
+        norm = nonzero(setup.norm.upper)
+        tau, sigma = base.safe_step(steps.primal_weight * norm + steps.lipschitz), steps.primal_weight / norm
         return LinearisedSplit(
             form, tau * setup.scaling.columns, sigma * setup.scaling.rows, sigma * setup.extra
         )
 
-    def _movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
-        primal, dual = super()._movement(form, setup, change)
+    def movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
+        primal, dual = super().movement(form, setup, change)
         if not form.c.size:
             return primal, dual
-        return primal, tree.root(dual**2 + jnp.sum(form.structure.B.apply(change.x) ** 2) / setup.extra)
+        return primal, dual + jnp.sum(form.structure.B.apply(change.x) ** 2) / setup.extra

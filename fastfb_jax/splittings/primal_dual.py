@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from fastfb_jax.base.checks import as_positive
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.linalg import tree
-from fastfb_jax.problems.form import Form, Point
+from fastfb_jax.linalg.guards import nonzero
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import Point
 from fastfb_jax.splittings import base
 from fastfb_jax.splittings.base import Evaluation, Setup, Split, Splitting, Steps, Violation
 from fastfb_jax.splittings.linearised import Linearised
@@ -36,32 +38,31 @@ class PrimalDualSplit(Split):
     def forward(self, z: Iterate) -> jax.Array | None:
         return self.form.gradient(z.x) if self.has_forward else None
 
-    def _arrive(self, y: Iterate, force: jax.Array | None) -> tuple[Point, jax.Array]:
-        form = self.form
-        gradient = form.q if force is None else force
-        x, mu = form.primal_prox(y.x - self.tau * (y.adjoint_image + gradient), self.tau)
-        image = form.K.apply(x)
-        u, dual = form.dual_prox(y.dual + self.sigma * (2 * image - y.image - form.b), self.sigma)
-        return Point(x, mu, u, dual), image
+    def _resolvent(self, y: Iterate, force: jax.Array | None) -> base.Certified:
+        gradient = y.adjoint_image + (self.form.q if force is None else force)
+
+        def reflected(x: jax.Array) -> jax.Array:
+            return 2 * self.form.K.apply(x) - y.image - self.form.b
+
+        return base.primal_dual_step(self.form, y.x, y.dual, gradient, reflected, self.tau, self.sigma)
 
     def backward(self, y: Iterate, force: jax.Array | None) -> Iterate:
-        point, image = self._arrive(y, force)
-        return Iterate(point.x, point.dual, image, self.form.K.adjoint(point.dual))
+        return self.lift(self._resolvent(y, force))
 
-    def _coordinates(self, z: Iterate) -> tuple[jax.Array, jax.Array]:
+    def coordinates(self, z: Iterate) -> tuple[jax.Array, jax.Array]:
         return z.x, z.dual
 
-    def _images(self, z: Iterate) -> tuple[jax.Array, jax.Array]:
+    def images(self, z: Iterate) -> tuple[jax.Array, jax.Array]:
         return z.image, z.adjoint_image
 
-    def _distance(self, a: Iterate, b: Iterate) -> jax.Array:
+    def distance(self, a: Iterate, b: Iterate) -> jax.Array:
         return tree.norm((a.x - b.x, a.dual - b.dual))
 
-    def _lift(self, point: Point) -> Iterate:
+    def lift(self, point: Point | base.Certified) -> Iterate:
         return Iterate(point.x, point.dual, self.form.K.apply(point.x), self.form.K.adjoint(point.dual))
 
-    def _certify(self, evaluation: Evaluation) -> Point:
-        return self._arrive(evaluation.y, evaluation.force)[0]
+    def certify(self, evaluation: Evaluation) -> Point:
+        return Point.of(*self._resolvent(evaluation.y, evaluation.force))
 
 
 class PrimalDual(Splitting):
@@ -83,8 +84,8 @@ class PrimalDual(Splitting):
         self.tau = as_positive("tau", tau)
         self.sigma = as_positive("sigma", sigma)
 
-    def _tuned(self, form: Form) -> Splitting:
-        if self._fixed:
+    def tuned(self, form: Form) -> Splitting:
+        if self.fixed:
             return self
         return (
             Linearised()
@@ -92,7 +93,7 @@ class PrimalDual(Splitting):
             else AdaptivePrimalDual(None, None)
         )
 
-    def _bind(
+    def bind(
         self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point
     ) -> Split:
         assert setup.norm is not None
@@ -104,15 +105,15 @@ class PrimalDual(Splitting):
         elif self.sigma is not None:
             tau, sigma = base.safe_step(self.sigma * norm**2 + forward), self.sigma
         else:
-            tau = base.safe_step(steps.ratio * norm + forward)
-            sigma = self._default_sigma(tau, steps.ratio, norm)
+            tau = base.safe_step(steps.primal_weight * norm + forward)
+            sigma = self._default_sigma(tau, steps.primal_weight, norm)
         tau, sigma = tree.cast((tau, sigma), form.dtype)
         return PrimalDualSplit(form, tau * setup.scaling.columns, sigma * setup.scaling.rows)
 
-    def _default_sigma(self, tau: jax.Array, ratio: jax.Array, norm: jax.Array) -> jax.Array:
+    def _default_sigma(self, tau: jax.Array, primal_weight: jax.Array, norm: jax.Array) -> jax.Array:
         return tau
 
-    def _violation(self, setup: Setup, lipschitz: jax.Array, limit: Scalar) -> Violation | None:
+    def violation(self, setup: Setup, lipschitz: jax.Array, limit: Scalar) -> Violation | None:
         assert setup.norm is not None
         if self.tau is None:
             return None
@@ -131,5 +132,5 @@ class PrimalDual(Splitting):
 class AdaptivePrimalDual(PrimalDual):
     """What `PrimalDual` becomes in `solve` when h is not quadratic: σ is as long as τ allows."""
 
-    def _default_sigma(self, tau: jax.Array, ratio: jax.Array, norm: jax.Array) -> jax.Array:
-        return ratio / jnp.where(norm > 0, norm, 1)
+    def _default_sigma(self, tau: jax.Array, primal_weight: jax.Array, norm: jax.Array) -> jax.Array:
+        return primal_weight / nonzero(norm)

@@ -17,7 +17,7 @@ import scipy.sparse
 from cvxpy.tests import solver_test_helpers as standard
 
 import fastfb_jax as fb
-from fastfb_jax.interop import cvxpy_solver
+from fastfb_jax.interop.cvxpy import solver as cvxpy_solver
 
 LPs, QPs, SOCPs = standard.StandardTestLPs, standard.StandardTestQPs, standard.StandardTestSOCPs
 SDPs, ECPs, Mixed = standard.StandardTestSDPs, standard.StandardTestECPs, standard.StandardTestMixedCPs

@@ -1,0 +1,149 @@
+"""The optimality condition z = Π(z − L(z)) around a solution, and its Jacobian.
+
+z is (x, λ) in units of the steps, Π is the pair of the proxes of f and g*, and L(x, λ) = (∇h + Kᵀλ, b − Kx).
+The Jacobian is N = I − E + E·L′, with E = Π′.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from fastfb_jax.base import batching, meshes, settings
+from fastfb_jax.base.fusion import fuse
+from fastfb_jax.base.loops import varying
+from fastfb_jax.base.struct import Struct
+from fastfb_jax.linalg import operators
+from fastfb_jax.linalg.lanczos import Map
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import Point, join
+
+
+class Optimality(Struct):
+    """With `smoothing` κ, this is the condition of one proximal step of length 1/κ from the solution."""
+
+    form: Form
+    point: Point
+    steps: jax.Array  # (τ, 1/σ)
+    roots: jax.Array  # of the steps
+    units: jax.Array  # (√τ, √σ)
+    # z − L(z) at the solution, free of the point's residuals, so that E is taken on the right piece.
+    prox_argument: jax.Array
+    usable: jax.Array
+    smoothing: jax.Array | None
+
+    @classmethod
+    def at(
+        cls, form: Form, point: Point, steps: jax.Array, usable: Any, smoothing: Any = None
+    ) -> "Optimality":
+        """The point and the steps are constants to a derivative."""
+        point, steps = lax.stop_gradient((point, steps))
+        roots = jnp.sqrt(steps)
+        vectors = {
+            "steps": steps,
+            "roots": roots,
+            "units": jnp.where(jnp.arange(len(steps)) < point.size, roots, 1 / roots),
+            "prox_argument": (point.primal + steps * point.multipliers) / roots,
+        }
+        return cls(form=form, point=point, usable=usable, smoothing=smoothing, **fuse(vectors))
+
+    @property
+    def is_x(self) -> jax.Array:
+        return jnp.arange(len(self.steps)) < self.point.size
+
+    def pack(self, x: jax.Array, dual: jax.Array) -> jax.Array:
+        return join(x, dual) / self.units
+
+    def unpack(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.form.split(z * self.units)
+
+    @property
+    def z(self) -> jax.Array:
+        return self.pack(self.point.x, self.point.dual)
+
+    def operator(self, z: jax.Array) -> jax.Array:
+        """L(z), less its value at the solution: this is only ever differentiated there."""
+        form, (x, dual) = self.form, self.unpack(z)
+        value = self._with_smoothing(join(form.gradient(x) + form.K.adjoint(dual), -form.constraint(x)), z)
+        return jnp.where(self.usable, value - lax.stop_gradient(value), 0)
+
+    def _with_smoothing(self, value: jax.Array, z: jax.Array) -> jax.Array:
+        return self.units * (value if self.smoothing is None else value + self.smoothing * z * self.units)
+
+    def operator_jacobian(self, transposed: bool = False) -> Map:
+        """L′, or its transpose."""
+        form, sign = self.form, -1 if transposed else 1
+        quadratic = form.structure.quadratic
+        hessian = (
+            form.structure.curvature if quadratic else linearised(form.gradient, self.point.x, transposed)
+        )
+
+        def product(v: jax.Array) -> jax.Array:
+            x, dual = self.unpack(v)
+            value = join(hessian(x) + sign * form.K.adjoint(dual), -sign * form.K.apply(x))
+            return jnp.where(self.usable, self._with_smoothing(value, v), 0)
+
+        return product
+
+    def descend(self, z: jax.Array) -> jax.Array:
+        """z − L(z)."""
+        return self.prox_argument + (z - lax.stop_gradient(z)) - self.operator(z)
+
+    def shifted(self, shift: jax.Array) -> "Optimality":
+        """The system whose E is taken this far from the solution."""
+        return self.replace(prox_argument=self.prox_argument + shift)
+
+    def proxes(self, v: jax.Array) -> jax.Array:
+        """Π. That of g* comes from Moreau's identity."""
+        form, root = self.form, self.roots
+        v = v * root
+        nearest = form.prox(v, self.steps)
+        if self.smoothing is not None:
+            # The prox of f's Moreau envelope, shifted so that its gradient at the solution is still μ.
+            x, tau = form.split(v)[0], form.split(self.steps)[0]
+            mu = form.primal_prox(x + self.smoothing * self.point.mu, tau + self.smoothing)[1]
+            nearest = join(x - tau * mu, form.split(nearest)[1])
+        return jnp.where(self.is_x, nearest, v - nearest) / root
+
+    def prox_jacobian(self, transposed: bool = False) -> Map:
+        """E, or its transpose."""
+        if not self.form.separable:
+            return linearised(self.proxes, self.prox_argument, transposed)
+        diagonal = self.prox_diagonal()
+        return lambda v: diagonal * v
+
+    def prox_diagonal(self, shift: jax.Array | float = 0.0) -> jax.Array:
+        """E, where it is diagonal."""
+        return jax.jvp(self.proxes, (self.prox_argument + shift,), (varying(jnp.ones_like(self.steps)),))[1]
+
+    def residual(self, z: jax.Array) -> jax.Array:
+        return z - self.proxes(self.descend(z))
+
+    def jacobian(self, transposed: bool = False) -> Map:
+        """N or its transpose, summed in an order in which no small curvature is lost beside the identity."""
+        E, L = self.prox_jacobian(transposed), self.operator_jacobian(transposed)
+        return lambda v: (v - E(v)) + (L(E(v)) if transposed else E(L(v)))
+
+    def dense_jacobian(self, transposed: bool = False) -> jax.Array:
+        """The same as a matrix."""
+        identity = varying(jnp.eye(len(self.steps), dtype=self.steps.dtype))
+        # A sparse product needs a temporary for each nonzero and column, so many columns go in blocks.
+        work = sum(m.cost for m in self.form.structure.kkt_system().maps if not m.stored)
+        block = max(settings.JACOBIAN_WORKSPACE // max(work, 1), 1)
+        # And all columns at once would need as much memory on each device as the whole of a sharded matrix.
+        block = min(block, -(-len(identity) // meshes.device_count(self.form)))
+        jacobian = operators.for_inner_loop(self).jacobian(transposed)
+        if block == len(identity):
+            return jax.vmap(jacobian, out_axes=1)(identity)
+        return batching.map_in_blocks(jacobian, identity, block).T
+
+    def compact(self) -> "Optimality":
+        return self.replace(form=self.form.compact())
+
+
+def linearised(function: Map, at: jax.Array, transposed: bool = False) -> Map:
+    if not transposed:
+        return jax.linearize(function, at)[1]
+    pullback = jax.vjp(function, at)[1]
+    return lambda v: pullback(v)[0]

@@ -1,0 +1,172 @@
+"""How `vmap` runs a solve.
+
+Vectorising suits an accelerator. On a CPU it makes every instance wait for the slowest and pushes the
+matrices out of the cache, so there the instances run one after another, or in blocks.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from fastfb_jax.base import loops, meshes
+from fastfb_jax.base.struct import PyTree, leaves_and_structure
+
+
+def instancewise(function: Callable[..., PyTree], block: int = 1) -> Callable[..., PyTree]:
+    """`function`, which on a CPU `vmap` applies to `block` instances at a time. It has no derivative."""
+    function = jax.jit(function)
+    mapped = custom_vmap(function)
+
+    @mapped.def_vmap
+    def rule(size: int, batched: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
+        return _map(function, mapped, size, tuple(batched), args, block)
+
+    return mapped
+
+
+def with_shared_work(
+    prepare: Callable[[PyTree, bool], PyTree], run: Callable[..., PyTree], block: int = 1
+) -> Callable[[PyTree, PyTree], PyTree]:
+    """(shared, own) ↦ run(prepare(shared, reused), shared, own). An unbatched `shared` is prepared once."""
+
+    @jax.jit
+    def whole(shared: PyTree, own: PyTree) -> PyTree:
+        return run(prepare(shared, False), shared, own)
+
+    mapped = custom_vmap(whole)
+
+    @mapped.def_vmap
+    def rule(size: int, batched: PyTree, shared: PyTree, own: PyTree) -> tuple[PyTree, PyTree]:
+        if size == 1 or any(jax.tree.leaves(batched[0])):
+            return _map(whole, mapped, size, tuple(batched), (shared, own), 1)
+        prepared = prepare(shared, True)
+        flags = jax.tree.map(lambda _: False, prepared), *batched
+        each = jax.jit(run)
+        return _map(each, instancewise(each, block), size, flags, (prepared, shared, own), block)
+
+    return mapped
+
+
+def _map(
+    plain: Callable[..., PyTree],
+    nestable: Callable[..., PyTree],
+    size: int,
+    batched: PyTree,
+    args: PyTree,
+    block: int,
+) -> tuple[PyTree, PyTree]:
+    """Map over the batched leaves. `nestable` is `plain` with a batching rule for an enclosing `vmap`."""
+    own, merged = _own_leaves(args, batched)
+
+    def of_own_leaves(function: Callable[..., PyTree]) -> Callable[[list[Any]], PyTree]:
+        return lambda own: function(*merged(own))
+
+    # One lane a device keeps a sharded batch in place: a loop over the sharded axis would gather it.
+    lanes = math.gcd(size, meshes.device_count(args))
+
+    def on_cpu(own: list[Any]) -> PyTree:
+        one = of_own_leaves(nestable if lanes == 1 and block == 1 else plain)
+        if lanes == 1:
+            return map_in_blocks(one, own, block)
+        return _in_lanes(lambda lane: map_in_blocks(one, lane, block), own, lanes)
+
+    vectorised = jax.vmap(of_own_leaves(plain))
+    results = lax.platform_dependent(own, cpu=on_cpu, default=vectorised) if size else vectorised(own)
+    return results, jax.tree.map(lambda _: True, results)
+
+
+def _own_leaves(args: PyTree, batched: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
+    """The batched leaves, and a function that puts others in their place."""
+    (leaves, treedef), flags = leaves_and_structure(args), jax.tree.leaves(batched)
+
+    def merged(own: list[Any]) -> PyTree:
+        supply = iter(own)
+        return treedef.unflatten(
+            next(supply) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
+        )
+
+    return [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag], merged
+
+
+def _in_lanes(function: Callable[[PyTree], PyTree], batch: PyTree, lanes: int) -> PyTree:
+    """Apply a function of batches to equal parts of one, side by side."""
+    results = jax.vmap(function)(
+        jax.tree.map(lambda v: v.reshape(lanes, len(v) // lanes, *v.shape[1:]), batch)
+    )
+    return jax.tree.map(lambda v: v.reshape(lanes * v.shape[1], *v.shape[2:]), results)
+
+
+def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree]:
+    """(needed, shared, own, result) ↦ function(shared, own) if `needed`, and else `result`.
+
+    On every platform `vmap` visits only the instances that need it, one at a time, so the rest pay neither
+    time nor memory. If `shared` is unbatched they go together, and the work on it is done once.
+    """
+
+    @custom_vmap
+    def mapped(needed: jax.Array, shared: PyTree, own: PyTree, result: PyTree) -> PyTree:
+        return loops.when(needed, lambda _: function(shared, own), result)
+
+    def together(shared: PyTree, rest: PyTree) -> PyTree:
+        return jax.vmap(lambda needed, own, old: loops.select(needed, function(shared, own), old))(*rest)
+
+    @mapped.def_vmap
+    def rule(size: int, batched: PyTree, needed: Any, shared: Any, own: Any, result: Any) -> tuple[Any, Any]:
+        rest = jax.tree.map(
+            lambda leaf, flag: leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape)),
+            (needed, own, result),
+            (batched[0], *batched[2:]),
+        )
+        leaves, merged = _own_leaves(shared, batched[1])
+
+        def in_turn(batch: PyTree) -> PyTree:
+            leaves, (needed, own, result) = batch
+
+            def visit(carry: PyTree) -> PyTree:
+                needed, result = carry
+                index = jnp.argmax(needed, keepdims=True)
+                one_shared, one_own = jax.tree.map(lambda leaf: leaf[index][0], (leaves, own))
+                found = function(merged(one_shared), one_own)
+                return needed.at[index].set(False), jax.tree.map(
+                    lambda a, b: a.at[index].set(b[None]), result, found
+                )
+
+            return loops.while_loop(lambda carry: jnp.any(carry[0]), visit, (needed, result))[1]
+
+        def scanned(_: PyTree) -> PyTree:
+            return lax.map(lambda one: mapped(one[1][0], merged(one[0]), *one[1][1:]), (leaves, rest))
+
+        if size == 0:
+            found = rest[2]
+        elif not leaves:
+            found = rarely(together)(jnp.any(rest[0]), shared, rest, rest[2])
+        elif loops.manual_axes():
+            # An index that differs between devices would change the types that a closure was staged for.
+            found = loops.when(jnp.any(rest[0]), scanned, rest[2])
+        else:
+            lanes = math.gcd(size, meshes.device_count((shared, rest)))
+            found = in_turn((leaves, rest)) if lanes == 1 else _in_lanes(in_turn, (leaves, rest), lanes)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return mapped
+
+
+def map_in_blocks(function: Callable[[PyTree], PyTree], batch: PyTree, block: int) -> PyTree:
+    """Like `lax.map` with a batch size, but padded, so that a remainder is not compiled a second time."""
+    if block == 1:
+        return lax.map(function, batch)
+    size = len(jax.tree.leaves(batch)[0])
+    count = -(-size // block)
+    block = -(-size // count)
+
+    def cut(leaf: jax.Array) -> jax.Array:
+        padding = [(0, count * block - size)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode="edge").reshape(count, block, *leaf.shape[1:])
+
+    results = lax.map(jax.vmap(function), jax.tree.map(cut, batch))
+    return jax.tree.map(lambda leaf: leaf.reshape(count * block, *leaf.shape[2:])[:size], results)

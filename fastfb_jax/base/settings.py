@@ -1,0 +1,265 @@
+"""Every threshold of the solver, with its reason. None of them is an option."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class ByPrecision(NamedTuple):
+    """A threshold that depends on the arithmetic. Call it with the dtype."""
+
+    double: float
+    single: float
+
+    def __call__(self, dtype: Any) -> float:
+        return self.double if dtype == np.float64 else self.single
+
+
+# Sizes at which the linear algebra changes
+
+# Up to this many entries a product's time is overhead, so the matrix is kept as one dense array.
+SMALL_MATRIX = 2**14
+# From this many entries on, shared matrices are worth multiplying with a block of instances at once.
+LARGE_MATRICES = 2**16
+# Such a block turns each product into a fast matrix product.
+BLOCK = 64
+# With no more numbers than this, a step's time is overhead, and float64 costs nothing.
+SMALL_DATA = 2**16
+# A joint reduction adds in sequence. For longer arrays a plain one is faster and rounds less.
+JOINT_REDUCTION = 4096
+# A dense factor needs about 32·order² bytes. Beyond either size nothing is made dense.
+MAX_ORDER = 4000
+MAX_NEW_ENTRIES = 2**24
+# Above this order a dense factor pays only if it holds at most so many times the cost of the products.
+MAX_SPARSE_ORDER = 2000
+MAX_FILL = 4
+# A function is made dense by one call for each row or column.
+MAX_FUNCTION_ENTRIES = 2**21
+# A Jacobian that is not diagonal is formed column by column, which limits its size sooner.
+MAX_DENSE_JACOBIAN = 1500
+# The temporaries of those columns are kept to this many entries.
+JACOBIAN_WORKSPACE = 2**25
+# OpenBLAS wakes its threads for a larger right-hand side. That costs far more than a small solve.
+SERIAL_ENTRIES = 1023
+# The number of nonzeros is rounded up to one of so many sizes in an octave, and to a multiple of the second.
+NONZERO_SIZES = 8
+NONZERO_MULTIPLE = 512
+
+# Estimates of norms and entries
+
+# From a random start, k Lanczos steps miss the top eigenvalue by a fraction ε with probability
+# below 1.648·√n·exp(−√ε·(2k − 1)) (Kuczyński and Woźniakowski, 1992): 1e-5 here at n = 10⁶.
+LANCZOS_STEPS = 48
+LANCZOS_MARGIN = 0.04
+# The power 2¹⁴ of a small matrix shows its norm to three digits.
+SQUARINGS = 14
+# Probes of a function's squared entries, which are needed only to an order of magnitude.
+SAMPLES = 3
+
+# Checks of the data
+
+# With a unit diagonal, eigenvalues down to this count as zero. Published matrices carry about five digits.
+INDEFINITE_BELOW = -1e-4
+# So do those within this many roundings of the largest diagonal entry.
+INDEFINITE_ROUNDINGS = 10
+# Up to this order a Cholesky factorisation is a cheap and exact test.
+CHOLESKY_TEST_ORDER = 2000
+
+# Equilibration
+
+# More passes make the scales of a sparse matrix drift apart.
+RUIZ_PASSES = 10
+# Spreads of the columns' squared lengths. The passes end early below the first. Beyond the second, the user's
+# units are no usable start.
+BALANCED_SPREAD = 4
+WILD_SPREAD = 2.0**30
+# A column whose squared entries are this many times the rest of their rows is shrunk by as much in each sweep.
+DOMINANT_COLUMN = 100
+START_SWEEPS = 20
+
+# The stopping rule
+
+# Below these, rounding in the steps ends progress on ordinary problems.
+TOL = ByPrecision(1e-8, 1e-5)
+# For float32 data that are solved in float64: the rounding of the returned point.
+WIDENED_TOL = 1e-7
+# θ: the share for which the terms that cancel count.
+CANCELLING_SHARE = 0.01
+# The error of a computed residual, and that of the data, in roundings of its terms.
+ROUNDINGS = 10
+DATA_ROUNDINGS = 2
+# Rows in float64 are often printed to no more digits than float32 has. That excuses this many floors at most.
+PRINTED_FLOORS = 1000
+# Where rounding is forgiven, the gap may be this many times `tol`. A point far along a ray has more.
+LENIENT_GAP = 1000
+# Data this much smaller than the problem's natural size are taken for rounding noise.
+NEGLIGIBLE_DATA = 1e-6
+# First-order steps cannot meet a row whose terms vanish to the scale of the tiniest data.
+MATRIX_FREE_PERCENTILE = 99
+
+# The first-order loop
+
+MAX_ITER = 100_000
+# Steps between two checks. A check costs about as much as three.
+CHUNK = 25
+# An eager call first runs a smaller program, which gives up here, before the first line search would start.
+EASY_STEPS = 125
+# Default steps stay this far inside their bound, as the paper's do.
+STEP_SAFETY = 0.99
+# ADMM's weight of an equality, and the inverse of that of a free entry, as in OSQP.
+EQUALITY_WEIGHT = ByPrecision(1e3, 30.0)
+# The restart rule of cuPDLPx (Lu, Peng and Yang, 2025).
+SUFFICIENT_DECAY = 0.2
+NECESSARY_DECAY = 0.8
+LONGEST_EPOCH = 0.36
+# The primal weight changes by at most this factor at a restart, and stays within the second of its guesses.
+WEIGHT_CHANGE = 10
+WEIGHT_RANGE = ByPrecision(1e6, 1e3)
+# A smaller change of it is not worth a new factorisation.
+REFACTOR_AT = 1.5
+# Far above the ratio of the variables' sizes, primal steps get lost in this many roundings.
+STEP_ROUNDINGS = 4
+# Momentum slows an easy problem, so epochs that start this early run the plain iteration, over-relaxed.
+PLAIN_STEPS = 300
+PLAIN_RELAXATION = 1.8
+# After k steps, FastFB's α is max(ALPHA_SCALE / (ALPHA_DELAY + k), LEAST_ALPHA).
+ALPHA_SCALE = 1e4
+ALPHA_DELAY = 100
+LEAST_ALPHA = 3
+# Beside a forward step, late momentum takes fewer steps.
+FORWARD_ALPHA = 30.0
+# Just below the bound of 2, at which the relaxed resolvent stops being averaged.
+OVER_RELAXATION = 1.98
+
+# Backtracking on a Lipschitz constant
+
+# Stable steps raise the residual by less than this factor in a chunk.
+BLOW_UP = 1e3
+# Each raises the constant twentyfold or more, so this many span every float32 number.
+MAX_BACKTRACKS = 30
+# A constant is contradicted by a secant this much steeper, and is then set this much above it.
+LIPSCHITZ_SLACK = 1.01
+LIPSCHITZ_MARGIN = 1.5
+# One secant may mislead, so these bound the factor of a change.
+LIPSCHITZ_RISE = (2, 100)
+LIPSCHITZ_FALL = 4
+# After a blow-up the secants show too little.
+BLOW_UP_RISE = 10
+
+# Giving up
+
+# A residual counts as progress below this share of the lowest so far.
+PROGRESS = 0.9
+# Below this many roundings, a run without progress for half its length and so many steps has stalled.
+STALL_ROUNDINGS = 1000
+STALL_STEPS = 200
+# Rows at a smaller angle than the first repeat each other up to rounding. Below the second they may be meant
+# as they are, so the solver tries for so many steps to tell them apart.
+REPEATED_ROWS = 1e-6
+NEARLY_REPEATED_ROWS = 1e-4
+NEARLY_REPEATED_STEPS = 2000
+# A certificate must rule out all points up to the inverse of this times the current size,
+CERTIFICATE_ACCURACY = ByPrecision(1e-7, 2e-5)
+# by a margin of this many roundings.
+CERTIFICATE_ROUNDINGS = 100
+# A ray's curvature is zero within this many roundings of its terms.
+FLAT_ROUNDINGS = 4
+
+# The Newton phase
+
+# Active-set steps can cycle, so there are only this many in an attempt.
+ACTIVE_SET_STEPS = 4
+# The system's condition number is 1/regularisation². A line search needs a more accurate step than a guess.
+ACTIVE_SET_REGULARISATION = ByPrecision(1e-8, 1e-3)
+LEAST_REGULARISATION = ByPrecision(1e-6, 3e-3)
+# That of the first augmented Lagrangian, and its factor at each multiplier update.
+FIRST_REGULARISATION = 1e-2
+REGULARISATION_DECAY = 0.2
+NEWTON_WEIGHT_CHANGE = 4
+# The line search bisects the logarithm of the length, from this one up, to eight digits.
+SHORTEST_STEP = 1e-12
+BISECTIONS = 30
+# A subproblem is solved if no prox Jacobian changes by more than this along the step,
+SAME_PIECE = 0.01
+# and, for a general h, if the line search accepts this much of it.
+NEARLY_FULL_STEP = 0.5
+# An attempt ends after this many multiplier updates in a row that bring no better point.
+PATIENCE = 25
+# Fewer steps would not reach the first multiplier update.
+NEWTON_BUDGET = (16, 1000)
+# Momentum is given up only for a solution, or for a point with this share of the tangent residual.
+NEWTON_GAIN = 0.1
+# A Newton step along a flat direction lands far away, at a relative residual near 1.
+CREDIBLE_RESIDUAL = 0.1
+# A small problem is finished this far below `tol`, which finite differences and gradients reward.
+FINISH_MARGIN = 1e3
+# Widened data go further still, so that an ill-conditioned x is right to their resolution.
+WIDENED_FINISH_MARGIN = 1e5
+# The overhead of a first-order step in multiplications, and that of a Newton step in first-order steps.
+STEP_OVERHEAD = 4000
+NEWTON_OVERHEAD = 20
+# A matrix product multiplies about this many times as fast as a product with one vector.
+MATRIX_PRODUCT_SPEED = 3
+
+# The derivative
+
+# Its system is equilibrated until no row's length is further from 1 than this factor.
+CONDITIONING_PASSES = 12
+CONDITIONED = 4
+# A loose tolerance saves steps without a factor, but would pass off small curvature as none.
+BACKWARD_TOL = 1e-8
+BACKWARD_MARGIN = 100
+# The factor's regularisation, which refinement removes: of held entries and active rows, and of free entries.
+HELD_REGULARISATION = ByPrecision(1e-7, 1e-3)
+FREE_REGULARISATION = ByPrecision(1e-9, 3e-5)
+# The dual reduction divides by the latter.
+FREE_DUAL_REGULARISATION = ByPrecision(1e-6, 1e-3)
+# Plain refinement gains several digits a step on a regular system.
+REFINEMENT_STEPS = 6
+# A residual within this many roundings cannot be lowered.
+RESIDUAL_ROUNDINGS = 30
+# Up to this size of the system, singular values cost no more than a few Krylov solves.
+SMALL_SVD = 128
+MAX_KRYLOV_STEPS = 20_000
+MAX_PRECONDITIONED_STEPS = 50
+# The directions that generalised conjugate residuals keep.
+KRYLOV_MEMORY = 30
+PRECONDITIONED_MEMORY = 12
+# A recurrence drifts from the true residual, so a Krylov solver is restarted on that so many times.
+KRYLOV_PASSES = 4
+# The noise of a product with a map of norm 1, in roundings.
+KRYLOV_ROUNDINGS = 10
+# Rounding alone costs the share eps·‖x‖/‖rhs‖ of x, so beyond this share an answer does not count.
+MAX_ROUNDING_SHARE = 3e-3
+# Singular values up to this many roundings of the largest count as zero. That leaves the rest two digits.
+RANK_ROUNDINGS = 100
+# In balancing, a block of k columns that is short of one row gains a factor of about 1 + 1/k in each pass.
+SINKHORN_PASSES_PER_ROW = 40
+MAX_SINKHORN_PASSES = 4000
+
+# The error of a float32 solve
+
+# The largest relative error that counts as solved, or this many times a loose `tol`.
+ERROR_LIMIT = 1e-2
+ERROR_OVER_TOL = 100
+# An estimate from few samples can be low, so it is multiplied by this.
+ESTIMATE_SAFETY = 3
+# On the wrong side of a kink the derivative is simply another one, so there x must be this much nearer.
+KINK_SAFETY = 10
+# A kink is a jump of this size in the Jacobian of a prox.
+KINK_JUMP = 0.1
+# The accuracy of a null vector, in roundings.
+NULL_ROUNDINGS = 8
+ESTIMATE_TOL = 1e-5
+# The cheap check of a large solve: its tolerance, the solve's steps for each of its own, and the share of the
+# residual below which its step counts.
+CHEAP_ESTIMATE_TOL = 1e-2
+STEPS_PER_CHECKING_STEP = 4
+CHEAP_ESTIMATE_GAIN = 0.7
+
+# `explain`
+
+# A multiplier or a slack below this share of its terms may be zero.
+WEAK_MULTIPLIER = 1e-6
+# Rounding of the data that may cost x more than this share is worth a word of advice.
+SENSITIVE = 1e-3

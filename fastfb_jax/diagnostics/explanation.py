@@ -1,0 +1,216 @@
+"""The words of `explain`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fastfb_jax.autodiff.linear_solve import linear_solver
+from fastfb_jax.base import settings
+from fastfb_jax.diagnostics.diagnosis import Diagnosis, Entries
+from fastfb_jax.engine import reporting
+from fastfb_jax.engine.newton.system import can_factorise
+from fastfb_jax.engine.precision import SINGLE, Arithmetic, follows_the_arithmetic
+from fastfb_jax.engine.solution import Solution, Status
+from fastfb_jax.engine.termination import stall_level
+from fastfb_jax.linalg.tree import Layout
+from fastfb_jax.problems.faults import Fault
+from fastfb_jax.problems.form import Form
+from fastfb_jax.splittings.admm import ADMM, analyse
+from fastfb_jax.splittings.base import Splitting
+from fastfb_jax.splittings.forward_backward import ForwardBackward
+
+_LISTED = 3
+
+
+class Report(str):
+    """Text that a prompt or a notebook shows as it is."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class Run(NamedTuple):
+    """What is known of how a solve ran."""
+
+    form: Form
+    splitting: Splitting
+    splitting_was_given: bool
+    polish: bool
+    arithmetic: Arithmetic
+    tol: float
+    max_iter: int | None
+    row_names: tuple[tuple[str, int], ...] | None  # for a QP, its two matrices and their heights
+
+
+def describe(run: Run, solution: Solution, found: Diagnosis, fault: Fault, detail: str) -> str:
+    """The report on one instance. `detail` names the argument at fault, if there is one."""
+    status = Status(int(solution.status))
+    lines = [("path", _path(run)), ("precision", _precision(run))]
+    if status in (Status.SOLVED, Status.MAX_ITER):
+        lines += _residuals(run, found)
+        lines += [("ending", _ending(run, solution)), *_conditioning(run, found)]
+        lines += [("try", advice) for advice in _advice(run, solution, found)]
+    else:
+        lines += [*_certificate(run, solution), ("try", reporting.remedy(status, fault) + detail)]
+    head = (
+        f"{status.name} after {int(solution.iterations)} steps, with residual {float(solution.residual):.1e}"
+    )
+    return "\n".join([f"{head} (tol {run.tol:.0e})", *(f"  {label:<15}{text}" for label, text in lines)])
+
+
+def _path(run: Run) -> str:
+    form, splitting = run.form, run.splitting
+    if isinstance(splitting, ADMM):
+        name = f"ADMM, with {analyse(form.structure).description}"
+        why = "h is absent or quadratic, and the problem is small enough to factorise"
+    else:
+        name = f"{'ForwardBackward' if isinstance(splitting, ForwardBackward) else 'PrimalDual'}, matrix-free"
+        why = "the problem is too large to factorise"
+        if not form.has_objective:
+            why = "an inclusion has no objective"
+        elif not form.structure.quadratic:
+            why = "h is not quadratic"
+        elif not (form.has_curvature or form.b.size):
+            why = "there is no matrix to factorise"
+    polishing = "Newton polishing is on"
+    if not (run.polish and can_factorise(form)):
+        polishing = "There is no Newton polishing" + (" for such a problem" if run.polish else ", as asked")
+    return f"{name}, because {'it was asked for' if run.splitting_was_given else why}. {polishing}."
+
+
+def _precision(run: Run) -> str:
+    data, inner, chosen = run.arithmetic
+    text = f"{data.name} data, {inner.name} arithmetic"
+    if not chosen:
+        return f"{text}, as asked."
+    if inner != SINGLE:
+        return f"{text}{' (float32 on a TPU)' if data != inner else ''}, which is the default."
+    if not follows_the_arithmetic(run.form):
+        return f"{text}, because one of your functions calls code that has no other."
+    return f"{text}, because the work is in large matrix-free products."
+
+
+def _name(layout: Layout, root: str, index: int) -> str:
+    """An entry of a flat vector, as the user would index it."""
+    for path, leaf in jax.tree.leaves_with_path(layout.example(SINGLE)):
+        if index < leaf.size:
+            place = ", ".join(map(str, np.unravel_index(index, leaf.shape)))
+            return f"{root}{jax.tree_util.keystr(path)}{f'[{place}]' if place else ''}"
+        index -= leaf.size
+    raise IndexError(index)
+
+
+def _row(run: Run, index: int) -> str:
+    if run.row_names is None:
+        return _name(run.form.g.layout, "(Ax)", index)
+    (first, height), (second, _) = run.row_names
+    return f"{first}[{index}]" if index < height else f"{second}[{index - height}]"
+
+
+def _column(run: Run, index: int) -> str:
+    return _name(run.form.f.layout, "x", index)
+
+
+def _largest(values: Any) -> list[int]:
+    sizes = np.nan_to_num(np.abs(values), nan=np.inf)
+    return [int(index) for index in np.argsort(-sizes, kind="stable")[:_LISTED] if sizes[index] > 0]
+
+
+def _residuals(run: Run, found: Diagnosis) -> list[tuple[str, str]]:
+    def worst(entries: Entries, name: Any) -> str:
+        listed = (
+            f"{name(run, i)} is off by {abs(entries.absolute[i]):.1e} ({entries.relative[i]:.0e} relative)"
+            for i in _largest(entries.relative)
+        )
+        return ", ".join(listed) or "none is off"
+
+    primal, dual = (np.max(entries.relative, initial=0) for entries in (found.rows, found.columns))
+    gap = f"gap {found.gap:.1e}" if run.form.has_objective else "no gap without an objective"
+    return [
+        ("residuals", f"primal {primal:.1e}, dual {dual:.1e}, {gap}"),
+        ("worst rows", worst(found.rows, _row) if run.form.b.size else "there are no rows"),
+        ("worst columns", worst(found.columns, _column)),
+    ]
+
+
+def _certificate(run: Run, solution: Solution) -> list[tuple[str, str]]:
+    parts = (
+        ("conflict", run.form.g.layout.flatten(solution.certificate.dual), _row),
+        ("ray", run.form.f.layout.flatten(solution.certificate.x), _column),
+    )
+    return [
+        (label, ", ".join(f"{name(run, i)} with weight {float(weights[i]):.2g}" for i in _largest(weights)))
+        for label, weights, name in parts
+        if np.any(weights)
+    ]
+
+
+def _ran_out(run: Run, solution: Solution) -> bool:
+    """A `Solution` does not record `max_iter`. Without it, only a stop at the level of rounding is early."""
+    steps = int(solution.iterations)
+    if run.max_iter is not None or steps >= settings.MAX_ITER:
+        return steps >= (run.max_iter or settings.MAX_ITER)
+    return bool(
+        steps % settings.CHUNK
+        or solution.residual > stall_level(SINGLE if run.form.b.size else run.arithmetic.data)
+    )
+
+
+def _ending(run: Run, solution: Solution) -> str:
+    if solution.success:
+        return "The residual met the tolerance."
+    if _ran_out(run, solution):
+        return "The steps ran out."
+    text = "Rounding ended progress"
+    if solution.residual <= run.tol and run.arithmetic.inner == SINGLE:
+        text += ": the residual is small, but in float32 x could still be more than 1% off"
+    return text + (f", unless max_iter was {int(solution.iterations)}." if run.max_iter is None else ".")
+
+
+def _data_error(run: Run, found: Diagnosis) -> float:
+    return float(found.conditioning.of_x * np.finfo(run.arithmetic.data).eps)
+
+
+def _conditioning(run: Run, found: Diagnosis) -> list[tuple[str, str]]:
+    of_x, of_system, solvable, flat, redundant, kinks = found.conditioning
+    derivative = f"It is found by {linear_solver(run.form)}"
+    if not solvable:
+        return [
+            ("conditioning", "The linearised system is too ill-conditioned to estimate."),
+            ("derivative", f"{derivative}, which failed on a trial, so it may be NaN."),
+        ]
+    solution = (
+        f"The condition number of x is about {of_x:.0e} after equilibration, so rounding the data to "
+        f"{run.arithmetic.data.name} can move it by {_data_error(run, found):.0e} of its size."
+    )
+    derivative += f", with a condition number of about {of_system:.0e}."
+    if flat:
+        solution += " x is not unique, to working precision."
+        derivative += " The system is singular, so it is the least-squares derivative."
+    if redundant:
+        solution += " The active rows are redundant, so dual is not unique."
+    if kinks:
+        derivative += f" It is one-sided: {kinks} of the bounds and kinks are met with a zero multiplier."
+    return [("conditioning", solution), ("derivative", derivative)]
+
+
+def _advice(run: Run, solution: Solution, found: Diagnosis) -> list[str]:
+    advice, conditioning = [], found.conditioning
+    if not solution.success:
+        if _ran_out(run, solution):
+            advice.append("Raise max_iter, or go on with warm_start=solution.")
+        else:
+            advice.append(f"Accept this point, or raise tol above {float(solution.residual):.0e}.")
+            if conditioning.redundant and run.row_names:
+                advice.append("Remove rows that repeat others up to rounding.")
+        if not run.polish:
+            advice.append("Leave polish on.")
+        if run.arithmetic.inner == SINGLE or (run.arithmetic.data == SINGLE and not _ran_out(run, solution)):
+            advice.append('Pass precision="float64".')
+        advice.append("Bring the worst rows and columns to units like those of the others.")
+    if conditioning.flat or not conditioning.solvable:
+        advice.append("Add a small ridge to the objective, or differentiate with smoothing.")
+    elif _data_error(run, found) > settings.SENSITIVE:
+        advice.append("Regularise the problem, or build its data in float64.")
+    return advice or ["Nothing is amiss."]

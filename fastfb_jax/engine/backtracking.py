@@ -1,0 +1,74 @@
+"""The Lipschitz constant of a general forward map, revised from what each chunk shows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import loops, settings
+from fastfb_jax.engine.solution import Status
+from fastfb_jax.engine.state import Checked, LoopState, SolverData
+from fastfb_jax.linalg import tree
+from fastfb_jax.problems.form import Form
+
+
+class _Secants(NamedTuple):
+    along_step: jax.Array
+    steepest: jax.Array
+    direction: jax.Array  # a power iteration, advanced once a check
+
+
+def _secants(form: Form, x: jax.Array, before: jax.Array, direction: jax.Array) -> _Secants:
+    # A shorter secant would measure rounding error.
+    shortest = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.maximum(tree.norm(x), jnp.finfo(x.dtype).eps)
+    gradient = form.gradient(x)
+
+    def secant(v: jax.Array, length: jax.Array) -> tuple[jax.Array, jax.Array]:
+        v = v * (length / tree.norm(v))
+        change = form.gradient(x + v) - gradient
+        estimate = tree.norm(change) / length
+        if form.cocoercive:
+            by_cocoercivity = tree.inner(change, change) / jnp.abs(tree.inner(change, v))
+            estimate = jnp.clip(by_cocoercivity, estimate, settings.LIPSCHITZ_RISE[1] * estimate)
+        return jnp.where(jnp.isfinite(estimate), estimate, 0), change
+
+    along_step, _ = secant(before - x, jnp.maximum(tree.norm(before - x), shortest))
+    steepest, image = secant(direction, shortest)
+    return _Secants(along_step, steepest, jnp.where(steepest > 0, image / tree.norm(image), direction))
+
+
+def _revised(lipschitz: jax.Array, seen: _Secants, blew_up: jax.Array, may_fall: jax.Array) -> jax.Array:
+    """Raise a constant that the iterates contradict, and lower one that is far too cautious."""
+    least, most = (factor * lipschitz for factor in settings.LIPSCHITZ_RISE)
+    raised = jnp.clip(settings.LIPSCHITZ_MARGIN * seen.along_step, least, most)
+    raised = jnp.where(lipschitz > 0, raised, jnp.maximum(seen.along_step, 1))
+    enough = settings.LIPSCHITZ_MARGIN * jnp.maximum(seen.along_step, seen.steepest)
+    lowered = jnp.where(may_fall, jnp.clip(enough, lipschitz / settings.LIPSCHITZ_FALL, lipschitz), lipschitz)
+    contradicted = seen.along_step > settings.LIPSCHITZ_SLACK * lipschitz
+    return jnp.where(blew_up, settings.BLOW_UP_RISE * raised, jnp.where(contradicted, raised, lowered))
+
+
+def backtrack(data: SolverData, state: LoopState, before: Checked) -> LoopState:
+    """Revise the constant, and undo the chunk if it did harm."""
+    assert state.steepest is not None and state.backtracks is not None
+    (point, residuals), (weight, lipschitz) = state.current, state.steps
+    error, earlier = (c.residuals.tangent.squared(weight) for c in (state.current, before))
+    # Stable steps neither raise the residual much, nor travel much further than it says.
+    travel = (lipschitz * tree.norm(point.x - before.point.x)) ** 2 / weight
+    unstable = (jnp.maximum(error, travel) > settings.BLOW_UP**2 * earlier) & (
+        residuals.total > data.tol**0.5
+    )
+    blew_up = unstable | ~jnp.isfinite(residuals.total)
+    extrapolated, _ = data.split(state.steps, state.factor, point).coordinates(state.method_state.last.y)
+    seen = _secants(data.form, point.x, extrapolated, state.steepest)
+    revised = _revised(lipschitz, seen, blew_up, state.restart & (data.form.lipschitz is None))
+    revised = jnp.where(state.running, revised, lipschitz)
+    undo = state.running & (blew_up | ((revised > lipschitz) & ~(error < earlier)))
+    backtracks = jnp.where(undo, state.backtracks + 1, 0)
+    return state._replace(
+        current=loops.select(undo, before, state.current),
+        steps=state.steps._replace(lipschitz=revised),
+        restart=state.restart | (revised > lipschitz),
+        steepest=seen.direction,
+        backtracks=backtracks,
+    ).ended(blew_up & (backtracks > settings.MAX_BACKTRACKS), Status.DIVERGED)

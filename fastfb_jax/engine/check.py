@@ -1,0 +1,148 @@
+"""The check after a chunk. It is the one place where residuals and certificates are evaluated.
+
+The chunk's point is its first trial. While a Newton attempt has steps left, each supplies another.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import loops, settings
+from fastfb_jax.base.batching import instancewise
+from fastfb_jax.base.fusion import fuse
+from fastfb_jax.engine.certificates import Evidence, examine
+from fastfb_jax.engine.newton import phase, schedule
+from fastfb_jax.engine.newton.phase import NewtonState
+from fastfb_jax.engine.residuals import Residuals, measure
+from fastfb_jax.engine.state import Checked, LoopState, SolverData
+from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.kkt.solver import KKTSolver
+from fastfb_jax.problems.point import Point
+
+
+class _Search(NamedTuple):
+    first: Residuals
+    best: Checked
+    kept: jax.Array  # whether `best` is worth a restart
+    evidence: Evidence
+    trial: Point
+    difference: Point  # of the last chunk, or of the last multiplier update
+    newton: NewtonState
+    proceed: jax.Array
+
+
+class _Request(NamedTuple):
+    point: Point
+    difference: Point
+    budget: jax.Array  # Newton steps
+    primal_weight: jax.Array
+
+
+def check(data: SolverData, state: LoopState, point: Point, budget: jax.Array) -> tuple[LoopState, Evidence]:
+    """The state with the chunk's point, or with a Newton point that is worth a restart."""
+    request = _Request(
+        *fuse((point, tree.subtract(point, state.current.point))), budget, state.steps.primal_weight
+    )
+    if not schedule.has_newton_phase(data):
+        found = _search(data, request, False)
+    elif data.in_blocks:
+        # A block shares the products of its residuals, but its factors are made one at a time.
+        found = _search(data, request, False)
+        found = instancewise(_search_if_wanted)(data, request, found)
+    else:
+        found = _search(data, request, True)
+    current, kept, evidence = found
+    next_newton = jnp.where(budget > 0, 2 * state.iterations, state.next_newton)
+    return state._replace(current=current, restart=kept, next_newton=next_newton), evidence
+
+
+_Found = tuple[Checked, jax.Array, Evidence]
+
+
+def _search_if_wanted(data: SolverData, request: _Request, found: _Found) -> _Found:
+    wanted = schedule.allowance(data, request.budget, found[0].residuals) > 0
+    return loops.when(wanted, lambda _: _search(data, request, True), found)
+
+
+def _evidence(data: SolverData, wanted: jax.Array, at: Checked, difference: Point, old: Evidence) -> Evidence:
+    if data.options.easy_only:
+        return old
+    return loops.when(wanted, lambda _: fuse(examine(data.form, data.scales, *at, difference)), old)
+
+
+def _search(data: SolverData, request: _Request, with_newton: bool) -> _Found:
+    """The point to go on from, whether it is a Newton point, and the evidence."""
+    form, unknown = data.form, Residuals.unknown(data.form.dtype)
+    if not with_newton:
+        checked = Checked(request.point, fuse(measure(form, data.scales, request.point)))
+        unsolved = checked.residuals.total > data.tol
+        return (
+            checked,
+            jnp.asarray(False),
+            _evidence(data, unsolved, checked, request.difference, Evidence.none(form)),
+        )
+    solver = phase.setup(data)
+    start = _Search(
+        first=unknown,
+        best=Checked(request.point, unknown),
+        kept=jnp.asarray(False),
+        evidence=Evidence.none(form),
+        trial=request.point,
+        difference=request.difference,
+        newton=phase.start(data, solver, request.point),
+        proceed=jnp.asarray(True),
+    )
+    end = loops.while_loop(
+        lambda search: search.proceed,
+        lambda search: _one_trial(data, solver, request, search),
+        start,
+    )
+    return loops.select(end.kept, end.best, Checked(request.point, end.first)), end.kept, end.evidence
+
+
+def _one_trial(data: SolverData, solver: KKTSolver | None, request: _Request, search: _Search) -> _Search:
+    trial, newton, is_first = (
+        measure(data.form, data.scales, search.trial),
+        search.newton,
+        search.newton.taken == 0,
+    )
+    first = loops.select(is_first, trial, search.first)
+    weight = request.primal_weight if data.form.structure.quadratic else first.size_ratio(data.scales)
+    better = is_first | _is_better(trial, search.best.residuals, weight, data.tol)
+    residuals = loops.select(better, trial, search.best.residuals)
+    newton = phase.after_trial(newton, better)
+    proceed = schedule.goes_on(data, newton, schedule.allowance(data, request.budget, first), residuals)
+    examined = (newton.updated | ~proceed) & (residuals.total > data.tol)
+    kept = _is_worth_a_restart(residuals, first, weight, data.tol)
+    first, residuals, better, idle, proceed, examined, kept = fuse(
+        (first, residuals, better, newton.idle, proceed, examined, kept)
+    )
+    best = Checked(loops.select(better, search.trial, search.best.point), residuals)
+    evidence = _evidence(data, examined, best, search.difference, search.evidence)
+    proceed &= ~(evidence.infeasible | evidence.unbounded)
+    newton, point, difference = loops.when(
+        proceed,
+        lambda carry: phase.step(data, solver, carry[0], best, weight, search.difference),
+        (newton._replace(idle=idle), search.trial, search.difference),
+    )
+    return _Search(
+        first=first,
+        best=best,
+        kept=kept,
+        evidence=evidence,
+        trial=point,
+        difference=difference,
+        newton=newton,
+        proceed=proceed,
+    )
+
+
+def _is_better(trial: Residuals, best: Residuals, weight: jax.Array, tol: jax.Array) -> jax.Array:
+    # Relative residuals alone would flatter a point that is far too large.
+    return (trial.total < best.total) & (trial.tangent.is_below(best.tangent, weight) | (trial.total <= tol))
+
+
+def _is_worth_a_restart(best: Residuals, first: Residuals, weight: jax.Array, tol: jax.Array) -> jax.Array:
+    gains = best.tangent.is_below(first.tangent, weight, settings.NEWTON_GAIN)
+    return (best.total <= tol) | (gains & (best.total < settings.CREDIBLE_RESIDUAL))

@@ -1,0 +1,1 @@
+"""The Newton phase, which finishes a solve once the iterates are close."""

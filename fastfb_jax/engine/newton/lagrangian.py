@@ -1,0 +1,134 @@
+"""One semismooth Newton step on the proximal augmented Lagrangian, and its line search.
+
+Write E·x for (x, Kx − b). Around a centre (x̄, w̄), with prox steps t and a diagonal D, the function is
+
+    φ(x) = h(x) + ½‖x − x̄‖²_D + (the Moreau envelope of F with steps t)(E·x + t·w̄).
+
+Minimising it is one step of the proximal method of multipliers (Rockafellar, 1976). With
+
+    v = E·x + t·w̄,    w = (v − prox(v))/t,    J = prox′(v),    W = (I − J)·(J + δ·(I − J))⁻¹/t,
+
+a step solves the KKT system
+
+    (∇²h + D)·Δx + Eᵀ·Δw = −(∇h + D·(x − x̄) + Eᵀ·w),    Δw = W·(E·Δx + (1 − δ)·t·(w − w̄)).
+
+At δ = 1 that is Newton's step for φ, as in QPALM (Hermans, Themelis and Patrinos, 2022). As δ → 0 it is the
+primal-dual active-set step (Hintermüller, Ito and Kunisch, 2002), which meets exactly the bounds that J holds.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import loops, settings
+from fastfb_jax.base.fusion import fuse
+from fastfb_jax.base.struct import PyTree, Struct
+from fastfb_jax.engine.newton.system import hessian_weights
+from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.cholesky import as_square
+from fastfb_jax.linalg.kkt.solver import KKTSolver
+from fastfb_jax.linalg.kkt.system import KKTSystem, Weights, weigh
+from fastfb_jax.linalg.reductions import tally
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import Point, join
+
+
+class Search(NamedTuple):
+    length: jax.Array
+    # Whether the full step minimises φ, because no entry changes its piece on the way.
+    solved: jax.Array
+
+
+class Lagrangian(Struct):
+    """φ, linearised at x."""
+
+    form: Form
+    centre: Point
+    x: jax.Array
+    steps: jax.Array
+    proximal: jax.Array  # D, padded with zeros for u
+    v: jax.Array
+    multipliers: jax.Array  # w
+    offset: jax.Array  # (1 − δ)·t·(w − w̄)
+    hessians: tuple[jax.Array, ...]  # W: one diagonal, or a block for each of f and g
+
+    @classmethod
+    def at(
+        cls,
+        form: Form,
+        centre: Point,
+        x: jax.Array,
+        steps: jax.Array,
+        proximal: jax.Array,
+        delta: Any,
+        free: Any,
+    ) -> "Lagrangian":
+        """Rows that J leaves free keep the small weight `free`/t, so that it has an inverse."""
+        is_x, v = jnp.arange(len(steps)) < len(x), form.image(x) + steps * centre.multipliers
+        multipliers, jacobians = (v - form.prox(v, steps)) / steps, form.prox_jacobians(v, steps)
+        if form.separable:
+            hessians = [hessian_weights(join(*jacobians), steps, delta, jnp.where(is_x, 0, free))]
+        else:
+            hessians = list(map(hessian_weights, jacobians, form.split(steps), (delta, delta), (0, free)))
+        vectors = {
+            "steps": steps,
+            "proximal": jnp.where(is_x, proximal, 0),
+            "v": v,
+            "multipliers": multipliers,
+            "offset": (1 - delta) * steps * (multipliers - centre.multipliers),
+            "hessians": tuple(hessians),
+        }
+        return cls(form=form, centre=centre, x=x, **fuse(vectors))
+
+    def _multipliers(self, v: jax.Array) -> jax.Array:
+        return (v - self.form.prox(v, self.steps)) / self.steps
+
+    def _smooth_gradient(self, x: jax.Array) -> jax.Array:
+        return self.form.gradient(x) + self.form.split(self.proximal)[0] * (x - self.centre.x)
+
+    @property
+    def _sides(self) -> tuple[jax.Array, ...]:
+        return self.form.split(*self.hessians) if self.form.separable else self.hessians
+
+    @property
+    def weights(self) -> Weights:
+        """W + D."""
+        (on_x, on_u), proximal = self._sides, self.form.split(self.proximal)[0]
+        return Weights(on_x + (proximal if on_x.ndim == 1 else as_square(proximal)), on_u)
+
+    def target(self, system: KKTSystem, solver: KKTSolver, factor: PyTree) -> Point:
+        """(E·(x + Δx), w + Δw), whose multipliers need not be subgradients."""
+        form, held = self.form, self._sides[0]
+        (mu, dual), (on_x, on_u) = form.split(self.multipliers), form.split(self.offset)
+        gradient = self._smooth_gradient(self.x) + mu + form.K.adjoint(dual) + weigh(held, on_x)
+        move, dual_move = solver.solve(system, self.weights, factor, -gradient, -on_u)
+        return form.point(
+            form.image(self.x + move), self.multipliers + join(weigh(held, move + on_x), dual_move)
+        )
+
+    def line_search(self, step: jax.Array) -> Search:
+        """The length in (0, 1] that minimises φ along a step, by bisection on its derivative."""
+        form, direction = self.form, join(step, self.form.K.apply(step))
+        ends = (self.v, self.v + direction)
+        jacobians = zip(*(form.prox_jacobians(v, self.steps) for v in ends), strict=True)
+        at_zero, at_one, *changes = tally(
+            sums=[self._smooth_gradient(x) * step for x in (self.x, self.x + step)],
+            peaks=[after - before for before, after in jacobians],
+        )
+
+        def bisect(bracket: jax.Array) -> jax.Array:
+            middle = jnp.sqrt(bracket[0] * bracket[1])
+            if form.structure.quadratic:
+                smooth = at_zero + middle * (at_one - at_zero)
+            else:
+                smooth = tree.inner(self._smooth_gradient(self.x + middle * step), step)
+            falling = smooth + tree.inner(self._multipliers(self.v + middle * direction), direction) < 0
+            return jnp.where(jnp.array([True, False]) == falling, middle, bracket)
+
+        # The upper end lies just past the kink that stopped the descent, so the next step sees it.
+        length = loops.repeat(
+            bisect, jnp.array([settings.SHORTEST_STEP, 1], form.dtype), settings.BISECTIONS
+        )[1]
+        full = (length > settings.NEARLY_FULL_STEP) | form.structure.quadratic
+        return Search(length=length, solved=(jnp.maximum(*changes) < settings.SAME_PIECE) & full)

@@ -1,0 +1,165 @@
+"""The course of one Newton attempt. `lagrangian` has the equations.
+
+The first few are full active-set steps, which land on the solution if they guess its active set. They can
+cycle, so the rest start again from the best point and run the proximal method of multipliers, which cannot:
+Newton steps with a line search, and a new centre and a larger penalty whenever a subproblem is solved.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import loops, settings
+from fastfb_jax.base.fusion import fuse
+from fastfb_jax.base.struct import PyTree
+from fastfb_jax.engine.newton import system
+from fastfb_jax.engine.newton.lagrangian import Lagrangian
+from fastfb_jax.engine.restarts import revised_weight
+from fastfb_jax.engine.state import Checked, SolverData
+from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.kkt.choice import choose_solver
+from fastfb_jax.linalg.kkt.solver import KKTSolver, Usage
+from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
+from fastfb_jax.linalg.reductions import tally
+from fastfb_jax.problems.point import Point
+
+
+class NewtonState(NamedTuple):
+    taken: jax.Array  # steps in this attempt
+    idle: jax.Array  # active-set steps or multiplier updates since the last better point
+    updated: jax.Array  # whether the last step ended in a multiplier update
+    regularisation: jax.Array  # the inverse of the penalty, in units of the steps
+    primal_weight: jax.Array
+    x: jax.Array
+    centre: Point
+    factor: PyTree
+    weights: jax.Array | None  # of that factor, where they are diagonal and determine it
+
+
+def _setup(data: SolverData, kkt: KKTSystem) -> KKTSolver:
+    reference = Weights(*data.form.split(data.scales.units**-2))
+    return choose_solver(kkt, Usage.NEWTON).solver.setup(kkt, reference)
+
+
+def setup(data: SolverData) -> KKTSolver | None:
+    """The work that all steps share. With a general h there is none."""
+    structure = data.form.structure
+    return _setup(data, structure.kkt_system(data.form.separable)) if structure.quadratic else None
+
+
+def start(data: SolverData, solver: KKTSolver | None, point: Point) -> NewtonState:
+    """The first step fills in the values."""
+    form, zero = data.form, jnp.zeros((), data.form.dtype)
+    blank = Weights(jnp.zeros_like(point.x), jnp.zeros_like(point.u))
+
+    def factor() -> PyTree:
+        kkt = system.kkt_system_at(form, point.x)
+        return (solver or _setup(data, kkt)).factor(kkt, blank)
+
+    return NewtonState(
+        taken=jnp.int32(0),
+        idle=jnp.int32(0),
+        updated=jnp.asarray(False),
+        regularisation=zero,
+        primal_weight=zero,
+        x=blank.x,
+        centre=point,
+        factor=loops.zeros_like_result(factor),
+        weights=jnp.zeros_like(point.primal) if solver and form.separable else None,
+    )
+
+
+def after_trial(state: NewtonState, better: jax.Array) -> NewtonState:
+    idle = jnp.where(state.taken <= settings.ACTIVE_SET_STEPS, 1, state.idle)
+    return state._replace(idle=jnp.where(better, 0, idle))
+
+
+def step(
+    data: SolverData,
+    solver: KKTSolver | None,
+    state: NewtonState,
+    best: Checked,
+    first_weight: jax.Array,
+    difference: Point,
+) -> tuple[NewtonState, Point, Point]:
+    """The next state, its trial point, and the difference of the last two centres."""
+    form, active_set = data.form, state.taken < settings.ACTIVE_SET_STEPS
+    least = settings.ACTIVE_SET_REGULARISATION(form.dtype)
+    fresh = (state.taken == 0) | (state.taken == settings.ACTIVE_SET_STEPS)
+    regularisation = jnp.where(fresh, settings.FIRST_REGULARISATION, state.regularisation)
+    regularisation, weight = (
+        jnp.where(active_set, least, regularisation),
+        jnp.where(fresh, first_weight, state.primal_weight),
+    )
+    # An active-set step reads J at unit steps, where it does not depend on the huge penalty.
+    shrink, delta = jnp.where(active_set, 1, regularisation), jnp.where(active_set, regularisation, 1)
+    fresh, damped, regularisation, weight, shrink, delta, taken = fuse(
+        (fresh, ~active_set, regularisation, weight, shrink, delta, state.taken + 1)
+    )
+    x, centre = loops.select(fresh, (best.point.x, best.point), (state.x, state.centre))
+    steps = data.scales.steps(weight)
+    lagrangian = Lagrangian.at(
+        form, centre, x, shrink * steps, regularisation / steps, delta, least**2 * shrink
+    )
+
+    kkt = system.kkt_system_at(form, x)
+    solver = solver or _setup(data, kkt)
+    # Once the active set is right, a further step only removes rounding, and the old factor will do.
+    stale = (state.taken == 0) | (best.residuals.total > data.tol)
+    diagonal = None
+    if state.weights is not None:
+        diagonal = lagrangian.hessians[0] + lagrangian.proximal
+        stale &= tree.largest(diagonal - state.weights) != 0
+    factor = loops.when(stale, lambda _: solver.factor(kkt, lagrangian.weights), state.factor)
+    target = lagrangian.target(kkt, solver, factor)
+
+    state = state._replace(
+        taken=taken, regularisation=regularisation, primal_weight=weight, factor=None, weights=None
+    )
+    moved = state._replace(x=target.x, centre=target)
+    if not data.options.easy_only:
+        moved, difference = loops.when(
+            damped,
+            lambda _: _descend(
+                data, state._replace(x=x, centre=centre), lagrangian, target, first_weight, difference
+            ),
+            (moved, difference),
+        )
+    trial = form.certified(target.primal + steps * target.multipliers, steps)
+    return moved._replace(factor=factor, weights=diagonal), trial, difference
+
+
+def _descend(
+    data: SolverData,
+    state: NewtonState,
+    lagrangian: Lagrangian,
+    target: Point,
+    first_weight: jax.Array,
+    last_difference: Point,
+) -> tuple[NewtonState, Point]:
+    """Move toward the target, and make it the centre if it solves the subproblem."""
+    form, (length, solved) = data.form, lagrangian.line_search(target.x - state.x)
+    difference, units = tree.subtract(target, state.centre), data.scales.units
+    primal, dual = tally(
+        sums=[(difference.x / form.split(units)[0]) ** 2, (difference.multipliers * units) ** 2]
+    )
+    guesses = first_weight, first_weight
+    weight = revised_weight(state.primal_weight, primal, dual, guesses, settings.NEWTON_WEIGHT_CHANGE)
+    decayed = settings.REGULARISATION_DECAY * state.regularisation
+    decayed = jnp.maximum(decayed, settings.LEAST_REGULARISATION(form.dtype))
+    # No descent at all means that rounding spoiled the step, so the penalty is eased.
+    stuck = length < 2 * settings.SHORTEST_STEP
+    eased = jnp.where(stuck, state.regularisation / settings.REGULARISATION_DECAY, state.regularisation)
+    state = state._replace(
+        idle=jnp.where(solved | stuck, state.idle + 1, state.idle),
+        updated=solved,
+        regularisation=jnp.where(solved, decayed, eased),
+        primal_weight=jnp.where(solved, weight, state.primal_weight),
+    )
+    state, length = fuse((state, jnp.where(stuck, 0, length)), scalars_only=True)
+    x = jnp.where(length > 0, state.x + length * (target.x - state.x), state.x)
+    x, centre, difference = fuse(
+        loops.select(state.updated, (target.x, target, difference), (x, state.centre, last_difference))
+    )
+    return state._replace(x=x, centre=centre), difference

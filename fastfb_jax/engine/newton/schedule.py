@@ -1,0 +1,57 @@
+"""When Newton steps are worth their cost, and how many an attempt may take."""
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import settings
+from fastfb_jax.engine.newton import system
+from fastfb_jax.engine.newton.phase import NewtonState
+from fastfb_jax.engine.residuals import Residuals
+from fastfb_jax.engine.state import LoopState, SolverData
+
+
+def has_newton_phase(data: SolverData) -> bool:
+    return data.options.polish and system.can_factorise(data.form)
+
+
+def _cost_ratio(data: SolverData) -> int:
+    return system.cost_ratio(data.form, data.splitting.step_cost(data.form), data.in_blocks)
+
+
+def _is_cheap(data: SolverData) -> bool:
+    return _cost_ratio(data) <= settings.CHUNK
+
+
+def first_attempt(data: SolverData) -> int:
+    """Active-set steps need a good guess, so dear ones wait twice as long."""
+    return _cost_ratio(data) * (1 if _is_cheap(data) else 2)
+
+
+def budget(data: SolverData, state: LoopState) -> jax.Array:
+    """Attempts come at doubling intervals, and may cost twice the steps so far."""
+    fewest, most = settings.NEWTON_BUDGET
+    steps = jnp.minimum(2 * (state.iterations // _cost_ratio(data)), most)
+    steps = jnp.where((steps < fewest) | data.options.easy_only, settings.ACTIVE_SET_STEPS, steps)
+    return jnp.where(state.running & (state.iterations >= state.next_newton), steps, 0)
+
+
+def _ideal(data: SolverData) -> jax.Array:
+    """The residual toward which active-set steps go on for as long as they gain."""
+    if not _is_cheap(data):
+        return data.tol
+    margin = settings.WIDENED_FINISH_MARGIN if data.form.structure.widened else settings.FINISH_MARGIN
+    rounding = settings.ROUNDINGS * jnp.finfo(data.form.dtype).eps
+    return jnp.minimum(jnp.maximum(data.tol / margin, rounding), data.tol)
+
+
+def allowance(data: SolverData, budget: jax.Array, first: Residuals) -> jax.Array:
+    """The budget, once the chunk's residual is known. A small problem that meets `tol` is finished too."""
+    if _is_cheap(data):
+        budget = jnp.where(first.total <= data.tol, settings.ACTIVE_SET_STEPS, budget)
+    return jnp.where(jnp.isfinite(first.total) & (first.total > _ideal(data)), budget, 0)
+
+
+def goes_on(data: SolverData, newton: NewtonState, allowance: jax.Array, best: Residuals) -> jax.Array:
+    gaining = (newton.taken < settings.ACTIVE_SET_STEPS) & (newton.idle == 0)
+    enough = best.total <= jnp.where(gaining, _ideal(data), data.tol)
+    return ~enough & (newton.taken < allowance) & (newton.idle < settings.PATIENCE)

@@ -1,0 +1,80 @@
+"""When the method restarts, and with which primal weight and momentum it goes on."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import loops, settings
+from fastfb_jax.engine.residuals import Tangent
+from fastfb_jax.engine.state import Checked, LoopState, SolverData
+from fastfb_jax.linalg import tree
+
+
+def restart_is_due(
+    now: Tangent, at_last_check: Tangent, at_last_restart: Tangent, weight: jax.Array, epoch: Any, steps: Any
+) -> jax.Array:
+    """Sufficient decay, necessary decay without local progress, or a long epoch."""
+    sufficient = now.is_below(at_last_restart, weight, settings.SUFFICIENT_DECAY)
+    necessary = now.is_below(at_last_restart, weight, settings.NECESSARY_DECAY)
+    long = jnp.asarray(epoch, weight.dtype) >= settings.LONGEST_EPOCH * jnp.asarray(steps, weight.dtype)
+    return sufficient | (necessary & at_last_check.is_below(now, weight)) | long
+
+
+def revised_weight(
+    weight: jax.Array, primal: jax.Array, dual: jax.Array, guesses: tuple[Any, Any], largest_change: float
+) -> jax.Array:
+    """Halfway, on a log scale, toward the ratio of dual to primal movement, whose squares are given."""
+    change = jnp.clip(jnp.sqrt(jnp.sqrt(dual / primal) / weight), 1 / largest_change, largest_change)
+    reach = settings.WEIGHT_RANGE(weight.dtype)
+    revised = jnp.clip(change * weight, jnp.minimum(*guesses) / reach, jnp.maximum(*guesses) * reach)
+    return jnp.where(jnp.isnan(change), weight, revised)
+
+
+def scheduled_momentum(steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """FastFB's α and relaxation for an epoch that starts after so many steps, where there is no forward part.
+
+    Momentum slows a well-conditioned problem and speeds a hard one, and a long solve is a hard one. So the
+    first epochs have none: with α huge, FastFB is the plain iteration, relaxed by half its own factor.
+    """
+    plain = steps < settings.PLAIN_STEPS
+    alpha = jnp.maximum(settings.ALPHA_SCALE / (settings.ALPHA_DELAY + steps), settings.LEAST_ALPHA)
+    relaxation = jnp.where(plain, 2 * settings.PLAIN_RELAXATION, settings.OVER_RELAXATION)
+    return jnp.where(plain, 1e9, alpha), relaxation.astype(alpha.dtype)
+
+
+def is_due(state: LoopState, before: Checked) -> jax.Array:
+    tangents = state.current.residuals.tangent, before.residuals.tangent, state.anchor_tangent
+    epoch = state.iterations - state.anchored_at
+    return state.running & restart_is_due(*tangents, state.steps.primal_weight, epoch, state.iterations)
+
+
+def begin_epoch(data: SolverData, state: LoopState, due: jax.Array) -> LoopState:
+    """Begin an epoch if a restart is due or was asked for. Only a restart may change the metric."""
+    if data.options.adapt and not data.splitting.fixed:
+        state = _adapt_weight(data, state)
+    tangent, anchored_at = loops.select(
+        state.restart | due,
+        (state.current.residuals.tangent, state.iterations),
+        (state.anchor_tangent, state.anchored_at),
+    )
+    return state._replace(anchor_tangent=tangent, anchored_at=anchored_at)
+
+
+def _adapt_weight(data: SolverData, state: LoopState) -> LoopState:
+    old, scales = state.steps.primal_weight, data.scales
+    primal, dual = data.splitting.movement(
+        data.form, data.setup, tree.subtract(state.current.point, state.anchor)
+    )
+    guesses = scales.primal_weight, scales.weight_by_vectors
+    new = revised_weight(old, primal, dual, guesses, settings.WEIGHT_CHANGE)
+    reach = jnp.maximum(
+        data.tol / (settings.STEP_ROUNDINGS * jnp.finfo(old.dtype).eps), settings.WEIGHT_CHANGE
+    )
+    highest = reach * state.current.residuals.size_ratio(scales)
+    new = jnp.minimum(new, jnp.maximum(highest, old / settings.WEIGHT_CHANGE))
+    least = 1 if state.factor is None else settings.REFACTOR_AT
+    changes = state.restart & state.running & ((new > least * old) | (old > least * new))
+    return state._replace(
+        steps=state.steps._replace(primal_weight=jnp.where(changes, new, old)), refactor=changes
+    )

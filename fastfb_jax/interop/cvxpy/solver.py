@@ -1,0 +1,143 @@
+"""The protocol that CVXPY expects of a conic solver. Importing this module imports CVXPY."""
+
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import cvxpy.settings as keys
+import jax
+import numpy as np
+from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, Zero
+from cvxpy.reductions.solution import Solution as CvxpySolution
+from cvxpy.reductions.solution import failure_solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+
+from fastfb_jax._solve import solve
+from fastfb_jax.engine.reporting import SolverWarning
+from fastfb_jax.engine.scales import default_tol
+from fastfb_jax.engine.solution import Certificate, Solution, Status
+from fastfb_jax.interop.cvxpy.translation import ConeProgram, translate
+from fastfb_jax.linalg.matrices import with_rounded_nonzeros
+
+_STATUS = {
+    Status.SOLVED: keys.OPTIMAL,
+    Status.MAX_ITER: keys.USER_LIMIT,
+    Status.INFEASIBLE: keys.INFEASIBLE,
+    Status.UNBOUNDED: keys.UNBOUNDED,
+    Status.DIVERGED: keys.SOLVER_ERROR,
+    Status.INVALID_INPUT: keys.SOLVER_ERROR,
+}
+_CITATION = """
+@misc{fastfb,
+  author = {Bo{\\c t} and Nguyen and Zong},
+  title = {Fast Forward-Backward splitting for monotone inclusions
+           with a convergence rate of the tangent residual of $o(1/k)$}
+}
+"""
+
+
+class _Result(NamedTuple):
+    """`dual` is in CVXPY's order and sign. For an infeasible problem it is the certificate."""
+
+    solution: Solution
+    dual: np.ndarray
+    seconds: float
+
+
+class ConicInterface(ConicSolver):
+    BOUNDED_VARIABLES = True
+    SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC, PSD, ExpCone]  # noqa: RUF012
+    EXP_CONE_ORDER: Any = (0, 1, 2)
+
+    # CVXPY keeps a problem's canonical form and warm start only while the solver compares equal.
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        return "CvxpySolver()"
+
+    def name(self) -> str:
+        return "FASTFB"
+
+    def import_solver(self) -> None:
+        pass
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def cite(self, data: Any) -> str:
+        return _CITATION
+
+    def solve_via_data(
+        self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
+    ) -> _Result:
+        options = {name: value for name, value in (solver_opts or {}).items() if name != "use_quad_obj"}
+        # Stated, so that a later solve with its own tolerance needs no compilation.
+        options.setdefault("tol", float(default_tol(np.dtype(np.float64))))
+        cache = {} if solver_cache is None else solver_cache
+        program = _cone_program(data)
+        start = cache.get(self.name()) if warm_start else None
+        began = time.perf_counter()
+        with jax.enable_x64(True), warnings.catch_warnings():
+            # CVXPY reports a failure in its own way.
+            warnings.simplefilter("ignore", SolverWarning)
+            problem, to_dual = translate(program)
+            problem = with_rounded_nonzeros(problem)
+            solution = jax.device_get(solve(problem, warm_start=start or _cold(*program.A.shape), **options))
+        seconds = time.perf_counter() - began
+        cache[self.name()] = solution
+        status = Status(int(solution.status))
+        if verbose:
+            print(f"{status.name} after {solution.iterations} steps, with residual {solution.residual:.1e}.")
+        dual = solution.certificate.dual if status == Status.INFEASIBLE else solution.dual
+        return _Result(solution, to_dual @ dual, seconds)
+
+    def invert(self, result: _Result, inverse_data: Any) -> CvxpySolution:
+        solution, status = result.solution, _STATUS[Status(int(result.solution.status))]
+        statistics = {
+            keys.SOLVE_TIME: result.seconds,
+            keys.NUM_ITERS: int(solution.iterations),
+            keys.EXTRA_STATS: solution,
+        }
+        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+        duals = get_dual_values(result.dual, extract_dual_value, constraints)
+        for constraint in constraints:
+            if isinstance(constraint, PSD):
+                duals[constraint.id] = np.reshape(duals[constraint.id], constraint.args[0].shape, order="F")
+        if status not in keys.SOLUTION_PRESENT:
+            failure = failure_solution(status, statistics)
+            if status == keys.INFEASIBLE:
+                failure.dual_vars = duals
+            return failure
+        value = solution.objective + inverse_data[keys.OFFSET]
+        primal = {inverse_data[self.VAR_ID]: np.array(solution.x)}
+        return CvxpySolution(status, value, primal, duals, statistics)
+
+
+def _cone_program(data: Any) -> ConeProgram:
+    dims = data[ConicSolver.DIMS]
+    return ConeProgram(
+        P=data.get(keys.P),
+        q=data[keys.C],
+        A=data[keys.A],
+        b=data[keys.B],
+        lb=data.get(keys.LOWER_BOUNDS),
+        ub=data.get(keys.UPPER_BOUNDS),
+        equalities=dims.zero,
+        inequalities=dims.nonneg,
+        second_order=dims.soc,
+        semidefinite=[constraint.args[0].shape for constraint in data[keys.PARAM_PROB].constr_map[PSD]],
+        exponential=dims.exp,
+    )
+
+
+def _cold(rows: int, columns: int) -> Solution:
+    """A warm start that `solve` ignores, so that the first solve and the later ones share a compilation."""
+    x, dual = np.zeros(columns), np.zeros(rows)
+    scalars: dict[str, Any] = dict.fromkeys(("objective", "residual", "step_ratio"), np.ones(()))
+    scalars |= {"iterations": np.int32(0), "status": np.int32(Status.DIVERGED)}
+    return Solution(x=x, dual=dual, certificate=Certificate(x, dual), **scalars)

@@ -1,0 +1,1 @@
+"""Problems from MPS, QPS and LP files."""

@@ -1,0 +1,46 @@
+"""The Cholesky factorisation of a dense matrix, and solves with it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from fastfb_jax.base import settings
+from fastfb_jax.linalg.products import dot, transposed
+
+_substitute = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+
+
+def as_square(diagonal_or_matrix: jax.Array) -> jax.Array:
+    array = diagonal_or_matrix
+    return array if array.ndim == 2 else jnp.where(jnp.eye(len(array), dtype=bool), array[:, None], 0)
+
+
+def cholesky(matrix: jax.Array) -> jax.Array:
+    """The lower factor. The diagonal is raised by its rounding error, so a singular matrix has one too."""
+    lift = 1 + 4 * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps
+    lifted = jnp.where(jnp.eye(len(matrix), dtype=bool), lift * matrix, matrix)
+    # The transpose of a symmetric matrix is already in LAPACK's column-major order.
+    return lax.linalg.cholesky(lifted.T, symmetrize_input=False)
+
+
+def cholesky_solve(lower: jax.Array, v: jax.Array) -> jax.Array:
+    return _substitute(lower, _substitute(lower, v), transpose_a=True)
+
+
+def inverse_root(matrix: jax.Array) -> jax.Array:
+    """R with R·Rᵀ = matrix⁻¹."""
+    lower, order = cholesky(matrix), len(matrix)
+    if not settings.SERIAL_ENTRIES < order**2 <= 4 * settings.SERIAL_ENTRIES:
+        return _substitute(lower, jnp.eye(order, dtype=lower.dtype)).T
+    count = -(-order // (settings.SERIAL_ENTRIES // order))
+    width = -(-order // count)
+    strips = np.eye(count * width, order, dtype=lower.dtype).reshape(count, width, order)
+    return lax.map(lambda strip: _substitute(lower, strip.T).T, strips).reshape(-1, order)[:order]
+
+
+def inverse(matrix: jax.Array) -> jax.Array:
+    root = inverse_root(matrix)
+    return dot(root, transposed(root))

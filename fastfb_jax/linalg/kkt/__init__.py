@@ -1,0 +1,1 @@
+"""The KKT system, the interface of its solvers, and the choice among them."""

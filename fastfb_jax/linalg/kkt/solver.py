@@ -1,0 +1,54 @@
+"""What the solver asks of a factorisation of the KKT system."""
+
+import enum
+from typing import NamedTuple, Self
+
+import jax
+
+from fastfb_jax.base.struct import PyTree, Struct
+from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
+
+
+class Usage(enum.Enum):
+    """How the weights will vary, and how many solves a factor serves."""
+
+    ONCE = enum.auto()  # one set of weights, a few solves
+    NEWTON = enum.auto()  # many sets, whose largest Wₓ are all one multiple of the reference; one solve each
+    MULTIPLES = enum.auto()  # a few multiples of the reference, many solves each
+    SHARED_MULTIPLES = enum.auto()  # the same, for many instances that each have their own multiple
+
+
+class Analysis(NamedTuple):
+    """What is known on the host, from the shapes and the pattern alone."""
+
+    solver: type["KKTSolver"]
+    description: str
+    refusal: str | None  # why the factor does not fit in memory
+    pays: bool  # whether it fits and is likely to beat matrix-free steps
+    factor_cost: float  # in multiplications
+    solve_cost: float  # beyond the products with K and B
+    inverts_x_weights: bool  # so that Wₓ must stay further from zero
+
+
+class KKTSolver(Struct):
+    """A way to solve the system, in four stages. An instance holds the work that no weights enter."""
+
+    @classmethod
+    def analyse(cls, system: KKTSystem) -> Analysis:
+        """Runs while tracing, and reads no values."""
+        raise NotImplementedError
+
+    @classmethod
+    def setup(cls, system: KKTSystem, reference: Weights) -> Self:
+        """For a family of multiples, accuracy is best near `reference.multiple`."""
+        raise NotImplementedError
+
+    def factor(self, system: KKTSystem, weights: Weights) -> PyTree:
+        """An opaque tree of arrays, whose shapes do not depend on the weights. It may be `None`."""
+        raise NotImplementedError
+
+    def solve(
+        self, system: KKTSystem, weights: Weights, factor: PyTree, r: jax.Array, s: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """x and y."""
+        raise NotImplementedError

@@ -1,0 +1,28 @@
+"""Dense products, in full precision and in the forms that XLA handles best."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A product in full precision: a GPU's default for float32 keeps three digits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def transposed(matrix: jax.Array) -> jax.Array:
+    """The transpose as a copy. On a CPU, XLA would fold it into a product that is several times slower."""
+    return lax.optimization_barrier(matrix.T)
+
+
+@jax.jit
+def library_dot(v: jax.Array, matrix: jax.Array) -> jax.Array:
+    """vᵀ·matrix, for a product that runs seldom.
+
+    On a CPU, XLA compiles each product with a vector afresh, but calls a library for one with two rows.
+    """
+
+    def with_two_rows() -> jax.Array:
+        return dot(lax.optimization_barrier(jnp.broadcast_to(v, (2, len(v)))), matrix)[0]
+
+    return lax.platform_dependent(cpu=with_two_rows, default=lambda: dot(v, matrix))

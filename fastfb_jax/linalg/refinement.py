@@ -1,0 +1,61 @@
+"""Iterative refinement, which removes the error of an approximate inverse."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import loops, settings
+from fastfb_jax.linalg.lanczos import Map
+from fastfb_jax.linalg.reductions import tally
+
+
+class Answer(NamedTuple):
+    x: jax.Array
+    converged: jax.Array  # whether the true residual is small, apart from `unreachable`
+    unreachable: jax.Array  # the part of the right-hand side that lies outside the range
+
+
+def at_rounding(residual: jax.Array, length: jax.Array, size: jax.Array) -> jax.Array:
+    """Whether a residual is all rounding, given the sizes of the solution and the right-hand side."""
+    return residual <= settings.RESIDUAL_ROUNDINGS * jnp.finfo(residual.dtype).eps * (length + size)
+
+
+def richardson(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
+    """A few steps of plain refinement, which converge if each entry settles and only rounding is left."""
+    eps = jnp.finfo(rhs.dtype).eps
+
+    def step(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        count, x, residual, _ = carry
+        change = near_inverse(residual)
+        x = x + change
+        residual = rhs - apply(x)
+        moving = jnp.maximum(jnp.abs(change) - eps**0.4 * jnp.abs(x), 0)
+        total, error, length, size, unsettled = tally(sums=[x], peaks=[residual, x, rhs, moving])
+        settled = at_rounding(error, length, size) & (unsettled <= eps**1.3 * length) & jnp.isfinite(total)
+        return count + 1, x, residual, settled
+
+    zeros = jnp.zeros_like(rhs)
+    start: tuple[jax.Array, ...] = (jnp.int32(0), zeros, rhs, jnp.asarray(False))
+    _, x, _, settled = loops.while_loop(lambda c: (c[0] < settings.REFINEMENT_STEPS) & ~c[3], step, start)
+    return Answer(x, settled, zeros)
+
+
+def twice(solve: Callable[[jax.Array], Answer], apply: Map, rhs: jax.Array) -> Answer:
+    """A solve, and a second for its residual, which makes the error small entry by entry (Skeel, 1980).
+
+    A small error in norm is not enough where an entry that should vanish meets a huge factor later.
+    """
+
+    def correct(so_far: Answer) -> Answer:
+        found = solve(rhs - so_far.unreachable - apply(so_far.x))
+        converged = so_far.converged | found.converged
+        x = jnp.where(found.converged, so_far.x + found.x, so_far.x)
+        return Answer(
+            x,
+            converged,
+            jnp.where(found.converged, so_far.unreachable + found.unreachable, so_far.unreachable),
+        )
+
+    return loops.repeat(correct, Answer(jnp.zeros_like(rhs), jnp.asarray(False), jnp.zeros_like(rhs)), 2)

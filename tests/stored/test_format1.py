@@ -1,0 +1,108 @@
+"""The first release's programs still run, and what it stored still opens. `write.py` made the archive."""
+
+import ast
+import pickle
+import re
+import zipfile
+from pathlib import Path
+
+import chex
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from numpy.testing import assert_allclose
+
+import fastfb_jax as fb
+from tests.stored.write import PROBLEMS, QP, RUNS, STEPS, C
+from tests.test_docs import EXAMPLES, run_blocks
+from tests.test_structure import describe
+
+ARCHIVE = zipfile.Path(Path(__file__).with_name("format1.zip"))
+PROGRAMS = {page.name: page.read_text(encoding="utf-8") for page in (ARCHIVE / "programs").iterdir()}
+# The projection of C onto Σx = 1 and x₀ ≤ 2.
+QP_SOLUTION = [2, -1.75, 0.75]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    ARCHIVE.root.extractall(path := tmp_path_factory.mktemp("format1"))
+    return path
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads((ARCHIVE / "objects.pickle").read_bytes())
+
+
+# `test_docs.py` already runs each page that still holds the same program.
+@pytest.mark.parametrize(
+    "page", [p for p, code in PROGRAMS.items() if not "".join(EXAMPLES.get(p, [])).startswith(code)]
+)
+def test_a_documented_program_runs(page, tmp_path, monkeypatch):
+    run_blocks(page, [PROGRAMS[page]], tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("line", (ARCHIVE / "public_api.txt").read_text(encoding="utf-8").splitlines())
+def test_a_signature_has_only_gained_keywords_with_defaults(line):
+    now = describe(re.match(r"\w+", line)[0])
+    if now != line:
+        assert now.startswith(line.removesuffix(")"))
+        old, new = (ast.parse(f"def {text}: pass").body[0].args for text in (line, now))
+        assert len(new.args) == len(old.args) and None not in new.kw_defaults[len(old.kw_defaults) :]
+
+
+def test_pickled_names_and_small_objects(stored):
+    assert stored["exports"] == [getattr(fb, name) for name in stored["names"]]
+    assert [type(method).__name__ for method in stored["methods"]] == ["FastKM", "Halpern", "CRIFBA", "Tseng"]
+    assert isinstance(stored["error"], fb.SolverError)
+    chex.assert_trees_all_equal(stored["optimiser"], fb.optax_fastfb(0.1).init(jnp.asarray(C)))
+    chex.assert_trees_all_close(stored["blocks"].prox({"a": 3.0, "b": 3.0}, 1.0), {"a": 1.0, "b": 2.0})
+    assert_allclose(fb.solve(stored["sparse"]).x, np.maximum(-C, 0), atol=1e-8)
+    assert_allclose(fb.solve(stored["callable"]).x, 2 * C[[1, 2, 0]] / np.linalg.norm(C), atol=1e-7)
+    x = cp.Variable()
+    for solver in (stored["solver"], pickle.loads(pickle.dumps(stored["solver"]))):
+        assert isinstance(solver, fb.CvxpySolver)
+        assert_allclose(cp.Problem(cp.Minimize(x), [x >= 2]).solve(solver=solver), 2)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_pickled_problem_solves_with_its_pickled_preparation(stored, name):
+    problem, prepared, solution = stored["solves"][name]
+    again = fb.solve(problem, prepared=prepared)
+    assert solution.success and again.success
+    chex.assert_trees_all_close((again.x, again.dual), (solution.x, solution.dual), atol=1e-7)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_pickled_split_and_state_go_on_where_they_stopped(stored, name):
+    method, snapshot, trace, later = stored["runs"][name]
+    state = jax.lax.fori_loop(0, STEPS, lambda _, state: method.step(snapshot.split, state), trace.state)
+    assert_allclose(snapshot.x, trace.x, atol=1e-12)
+    assert_allclose(snapshot.split.primal(state.z), later, atol=1e-12)
+
+
+def test_a_checkpoint_of_a_solution(folder, stored):
+    with ocp.StandardCheckpointer() as checkpointer:
+        solution = checkpointer.restore(folder / "solution", jax.eval_shape(fb.solve, QP))
+    chex.assert_trees_all_equal(solution, stored["solves"]["qp"][2])
+    assert_allclose(fb.solve(QP, warm_start=solution).x, QP_SOLUTION, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["primal-dual", "admm"])
+def test_a_checkpoint_of_a_state(folder, stored, name):
+    problem, method, splitting = RUNS[name]
+    split, z = fb.split(problem, method=method, splitting=splitting)
+    with ocp.StandardCheckpointer() as checkpointer:
+        state = checkpointer.restore(folder / f"state-{name}", jax.eval_shape(method.init, split, z))
+    state = jax.lax.fori_loop(0, STEPS, lambda _, state: method.step(split, state), state)
+    assert_allclose(split.primal(state.z), stored["runs"][name][3], atol=1e-12)
+
+
+def test_an_exported_solver_takes_and_returns_today_s_classes():
+    exported = jax.export.deserialize(bytearray((ARCHIVE / "solver.export").read_bytes()))
+    solution = exported.call(QP, fb.solve(QP.replace(q=-QP.q)))
+    assert isinstance(solution, fb.Solution) and solution.success
+    assert_allclose(solution.x, QP_SOLUTION, atol=1e-8)
