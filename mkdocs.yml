@@ -42,7 +42,7 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_"]
+            filters: ["!^_", "!^(for_inner_loop|coordinates|lift|certify|images|distance|check|cocoercive|tuned|fixed|step_cost|plain_primal_weight|setup|factor|bind|violation|movement)$"]
             members_order: source
             merge_init_into_class: true
             separate_signature: true

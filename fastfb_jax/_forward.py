@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.autodiff.rule import system_at
 from fastfb_jax.base import batching, loops, settings
+from fastfb_jax.base.fusion import fuse
 from fastfb_jax.diagnostics import accuracy
 from fastfb_jax.engine import run
 from fastfb_jax.engine.precision import Extended, rounded
@@ -46,6 +47,8 @@ def forward(
         outcome = _solved_only_if(residual <= tol, outcome._replace(residual=residual, status=status))
     elif form.dtype == jnp.float32:
         outcome = _solved_only_if(_error(form, outcome, cheaply) <= accuracy.error_limit(tol), outcome)
+    status, residual = fuse((outcome.status, outcome.residual))
+    outcome = outcome._replace(status=status, residual=residual)
     return outcome, Extended(outcome)
 
 

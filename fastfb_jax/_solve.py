@@ -217,8 +217,15 @@ def _solve(
     admissible = jnp.logical_and(method._admissible(), request.steps_admissible) & (tol is None or tol > 0)
     for step in jax.tree.leaves(splitting):
         admissible &= step > 0
-    fault = faults.worst(faults.vector_fault(frozen, x), faults.fault_if(~admissible, Fault.BAD_PARAMETER))
-    instance = Instance(frozen, _start(frozen, x, warm_start), method, tol, fault, request.progress)
+    fault = faults.fault_if(~admissible, Fault.BAD_PARAMETER)
+    instance = Instance(
+        form=frozen,
+        start=_start(frozen, x, warm_start),
+        method=method,
+        tol=tol,
+        fault=fault,
+        progress=request.progress,
+    )
     cheaply = arithmetic.chosen and is_large_and_matrix_free(form, splitting, options.polish)
     outcome, exact = arithmetic.run(
         functools.partial(forward, options, cheaply),

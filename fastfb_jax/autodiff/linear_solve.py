@@ -10,6 +10,7 @@ import jax.scipy.linalg
 
 from fastfb_jax.autodiff.optimality import Optimality
 from fastfb_jax.base import batching, loops, settings
+from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.struct import PyTree
 from fastfb_jax.engine.newton.system import analyse, can_factorise, hessian_weights, kkt_system_at
 from fastfb_jax.linalg import krylov, least_squares, refinement
@@ -21,6 +22,7 @@ from fastfb_jax.linalg.operators import may_be_sharded
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.refinement import Answer
 from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import join
 
 
 def is_dense(form: Form) -> bool:
@@ -135,11 +137,13 @@ def _solve_by_kkt(system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any,
     # N is E times the KKT system, whose transpose differs only in the sign of λ.
     softened, sign = E + settings.HELD_REGULARISATION(form.dtype) * (1 - E), -1 if transposed else 1
 
+    plain, soft = fuse((1 / system.units, 1 / (softened * system.units)))
+    before, after = (plain, soft) if transposed else (soft, plain)
+
     def near_inverse(r: jax.Array) -> jax.Array:
-        on_x, on_rows = form.split((r if transposed else r / softened) / system.units)
+        on_x, on_rows = form.split(before * r)
         x, dual = solver.solve(kkt, weights, factor, on_x, -sign * on_rows)
-        z = system.pack(x, sign * dual)
-        return z / softened if transposed else z
+        return after * join(x, sign * dual)
 
     return _preconditioned(system, near_inverse, rhs, tol, transposed)
 

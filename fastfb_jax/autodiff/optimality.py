@@ -14,7 +14,6 @@ from fastfb_jax.base import batching, meshes, settings
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import Struct
-from fastfb_jax.linalg import operators
 from fastfb_jax.linalg.lanczos import Map
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point, join
@@ -32,6 +31,7 @@ class Optimality(Struct):
     prox_argument: jax.Array
     usable: jax.Array
     smoothing: jax.Array | None
+    diagonal: jax.Array | None = None  # E, where `compact` found it to be diagonal
 
     @classmethod
     def at(
@@ -92,7 +92,7 @@ class Optimality(Struct):
 
     def shifted(self, shift: jax.Array) -> "Optimality":
         """The system whose E is taken this far from the solution."""
-        return self.replace(prox_argument=self.prox_argument + shift)
+        return self.replace(prox_argument=self.prox_argument + shift, diagonal=None)
 
     def proxes(self, v: jax.Array) -> jax.Array:
         """Π. That of g* comes from Moreau's identity."""
@@ -113,9 +113,11 @@ class Optimality(Struct):
         diagonal = self.prox_diagonal()
         return lambda v: diagonal * v
 
-    def prox_diagonal(self, shift: jax.Array | float = 0.0) -> jax.Array:
+    def prox_diagonal(self) -> jax.Array:
         """E, where it is diagonal."""
-        return jax.jvp(self.proxes, (self.prox_argument + shift,), (varying(jnp.ones_like(self.steps)),))[1]
+        if self.diagonal is not None:
+            return self.diagonal
+        return jax.jvp(self.proxes, (self.prox_argument,), (varying(jnp.ones_like(self.steps)),))[1]
 
     def residual(self, z: jax.Array) -> jax.Array:
         return z - self.proxes(self.descend(z))
@@ -133,13 +135,14 @@ class Optimality(Struct):
         block = max(settings.JACOBIAN_WORKSPACE // max(work, 1), 1)
         # And all columns at once would need as much memory on each device as the whole of a sharded matrix.
         block = min(block, -(-len(identity) // meshes.device_count(self.form)))
-        jacobian = operators.for_inner_loop(self).jacobian(transposed)
+        jacobian = self.jacobian(transposed)
         if block == len(identity):
             return jax.vmap(jacobian, out_axes=1)(identity)
         return batching.map_in_blocks(jacobian, identity, block).T
 
     def compact(self) -> "Optimality":
-        return self.replace(form=self.form.compact())
+        system = self.replace(form=self.form.compact())
+        return system.replace(diagonal=system.prox_diagonal()) if self.form.separable else system
 
 
 def linearised(function: Map, at: jax.Array, transposed: bool = False) -> Map:

@@ -117,8 +117,6 @@ WEIGHT_CHANGE = 10
 WEIGHT_RANGE = ByPrecision(1e6, 1e3)
 # A smaller change of it is not worth a new factorisation.
 REFACTOR_AT = 1.5
-# Far above the ratio of the variables' sizes, primal steps get lost in this many roundings.
-STEP_ROUNDINGS = 4
 # Momentum slows an easy problem, so epochs that start this early run the plain iteration, over-relaxed.
 PLAIN_STEPS = 300
 PLAIN_RELAXATION = 1.8
@@ -183,14 +181,10 @@ BISECTIONS = 30
 SAME_PIECE = 0.01
 # and, for a general h, if the line search accepts this much of it.
 NEARLY_FULL_STEP = 0.5
-# An attempt ends after this many multiplier updates in a row that bring no better point.
-PATIENCE = 25
 # Fewer steps would not reach the first multiplier update.
 NEWTON_BUDGET = (16, 1000)
 # Momentum is given up only for a solution, or for a point with this share of the tangent residual.
 NEWTON_GAIN = 0.1
-# A Newton step along a flat direction lands far away, at a relative residual near 1.
-CREDIBLE_RESIDUAL = 0.1
 # A small problem is finished this far below `tol`, which finite differences and gradients reward.
 FINISH_MARGIN = 1e3
 # Widened data go further still, so that an ill-conditioned x is right to their resolution.

@@ -118,7 +118,7 @@ def pieces_in_doubt(system: Optimality, doubt: jax.Array) -> tuple[jax.Array, ja
         return jnp.zeros_like(doubt), jnp.zeros(doubt.shape, bool)
     # A free entry of x has E = 1, and the multiplier of a free row has E = 0.
     sense = jnp.where(system.is_x, 1, -1)
-    below, here, above = (sense * system.prox_diagonal(k * doubt) for k in (-1, 0, 1))
+    below, here, above = (sense * system.shifted(k * doubt).prox_diagonal() for k in (-1, 0, 1))
     return jnp.where(above > here, doubt, jnp.where(below > here, -doubt, 0)), jnp.abs(
         above - below
     ) > settings.KINK_JUMP

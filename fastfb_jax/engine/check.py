@@ -18,12 +18,13 @@ from fastfb_jax.engine.residuals import Residuals, measure
 from fastfb_jax.engine.state import Checked, LoopState, SolverData
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.kkt.solver import KKTSolver
+from fastfb_jax.linalg.operators import seldom_used
 from fastfb_jax.problems.point import Point
 
 
 class _Search(NamedTuple):
-    first: Residuals
     best: Checked
+    first: Residuals  # of the chunk's point
     kept: jax.Array  # whether `best` is worth a restart
     evidence: Evidence
     trial: Point
@@ -61,14 +62,16 @@ _Found = tuple[Checked, jax.Array, Evidence]
 
 
 def _search_if_wanted(data: SolverData, request: _Request, found: _Found) -> _Found:
-    wanted = schedule.allowance(data, request.budget, found[0].residuals) > 0
+    wanted = schedule.goes_on(data, request.budget, 0, True, found[0].residuals)
     return loops.when(wanted, lambda _: _search(data, request, True), found)
 
 
 def _evidence(data: SolverData, wanted: jax.Array, at: Checked, difference: Point, old: Evidence) -> Evidence:
     if data.options.easy_only:
         return old
-    return loops.when(wanted, lambda _: fuse(examine(data.form, data.scales, *at, difference)), old)
+    return loops.when(
+        wanted, lambda _: fuse(examine(*seldom_used((data.form, data.scales)), *at, difference)), old
+    )
 
 
 def _search(data: SolverData, request: _Request, with_newton: bool) -> _Found:
@@ -84,8 +87,8 @@ def _search(data: SolverData, request: _Request, with_newton: bool) -> _Found:
         )
     solver = phase.setup(data)
     start = _Search(
-        first=unknown,
         best=Checked(request.point, unknown),
+        first=unknown,
         kept=jnp.asarray(False),
         evidence=Evidence.none(form),
         trial=request.point,
@@ -102,33 +105,31 @@ def _search(data: SolverData, request: _Request, with_newton: bool) -> _Found:
 
 
 def _one_trial(data: SolverData, solver: KKTSolver | None, request: _Request, search: _Search) -> _Search:
-    trial, newton, is_first = (
-        measure(data.form, data.scales, search.trial),
-        search.newton,
-        search.newton.taken == 0,
-    )
+    trial, newton = measure(data.form, data.scales, search.trial), search.newton
+    is_first = newton.taken == 0
     first = loops.select(is_first, trial, search.first)
     weight = request.primal_weight if data.form.structure.quadratic else first.size_ratio(data.scales)
     better = is_first | _is_better(trial, search.best.residuals, weight, data.tol)
     residuals = loops.select(better, trial, search.best.residuals)
-    newton = phase.after_trial(newton, better)
-    proceed = schedule.goes_on(data, newton, schedule.allowance(data, request.budget, first), residuals)
+    proceed = schedule.goes_on(data, request.budget, newton.taken, better, residuals)
     examined = (newton.updated | ~proceed) & (residuals.total > data.tol)
-    kept = _is_worth_a_restart(residuals, first, weight, data.tol)
-    first, residuals, better, idle, proceed, examined, kept = fuse(
-        (first, residuals, better, newton.idle, proceed, examined, kept)
+    kept = (residuals.total <= data.tol) | residuals.tangent.is_below(
+        first.tangent, weight, settings.NEWTON_GAIN
+    )
+    residuals, first, better, kept, proceed, examined = fuse(
+        (residuals, first, better, kept, proceed, examined)
     )
     best = Checked(loops.select(better, search.trial, search.best.point), residuals)
     evidence = _evidence(data, examined, best, search.difference, search.evidence)
     proceed &= ~(evidence.infeasible | evidence.unbounded)
     newton, point, difference = loops.when(
         proceed,
-        lambda carry: phase.step(data, solver, carry[0], best, weight, search.difference),
-        (newton._replace(idle=idle), search.trial, search.difference),
+        lambda _: phase.step(data, solver, newton, best, weight, search.difference),
+        (newton, search.trial, search.difference),
     )
     return _Search(
-        first=first,
         best=best,
+        first=first,
         kept=kept,
         evidence=evidence,
         trial=point,
@@ -141,8 +142,3 @@ def _one_trial(data: SolverData, solver: KKTSolver | None, request: _Request, se
 def _is_better(trial: Residuals, best: Residuals, weight: jax.Array, tol: jax.Array) -> jax.Array:
     # Relative residuals alone would flatter a point that is far too large.
     return (trial.total < best.total) & (trial.tangent.is_below(best.tangent, weight) | (trial.total <= tol))
-
-
-def _is_worth_a_restart(best: Residuals, first: Residuals, weight: jax.Array, tol: jax.Array) -> jax.Array:
-    gains = best.tangent.is_below(first.tangent, weight, settings.NEWTON_GAIN)
-    return (best.total <= tol) | (gains & (best.total < settings.CREDIBLE_RESIDUAL))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import loops, settings
+from fastfb_jax.base.fusion import fuse
 from fastfb_jax.linalg import operators
 from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.linalg.reductions import tally
@@ -38,8 +39,8 @@ def _readable(form: Form, point: Point, steps: jax.Array, given: jax.Array, jaco
     """Limit the steps so that the piece of the prox can still be read from x + step·subgradient."""
     reach, tiny = jnp.finfo(form.dtype).eps ** -0.75, 16 * jnp.finfo(form.dtype).tiny
     # Beside a kink, x is all that tells a moving entry from a held one.
-    moving = (jacobian > 0.5) & (point.multipliers != 0) & (point.primal != 0)
-    limited = jnp.where(moving, jnp.minimum(steps, reach * jnp.abs(point.primal / point.multipliers)), steps)
+    limit = jnp.where(point.primal != 0, reach * jnp.abs(point.primal / point.multipliers), jnp.inf)
+    limited = jnp.where(jacobian > 0.5, jnp.minimum(steps, limit), steps)
     if not form.separable:
         separable = join(*(jnp.full(term.layout.size, term.separable) for term in (form.f, form.g)))
         limited = jnp.where(separable, limited, jnp.clip(steps, given / reach, given * reach))
@@ -64,6 +65,7 @@ def equilibrated_steps(form: Form, point: Point, given: jax.Array) -> jax.Array:
         jacobian = _diagonal_jacobian(form, point.primal + steps * point.multipliers, steps)
         # Free entries of x and active rows, and their τ and σ.
         present, squared_units = jnp.where(is_x, jacobian, 1 - jacobian), jnp.where(is_x, steps, 1 / steps)
+        jacobian, present, squared_units = fuse((jacobian, present, squared_units))
         (free, active), (tau, sigma) = form.split(present), form.split(squared_units)
         on_x, on_rows = form.split(present * squared_units)
         hessian = curvature(tau, free)

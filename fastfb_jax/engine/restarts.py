@@ -68,11 +68,6 @@ def _adapt_weight(data: SolverData, state: LoopState) -> LoopState:
     )
     guesses = scales.primal_weight, scales.weight_by_vectors
     new = revised_weight(old, primal, dual, guesses, settings.WEIGHT_CHANGE)
-    reach = jnp.maximum(
-        data.tol / (settings.STEP_ROUNDINGS * jnp.finfo(old.dtype).eps), settings.WEIGHT_CHANGE
-    )
-    highest = reach * state.current.residuals.size_ratio(scales)
-    new = jnp.minimum(new, jnp.maximum(highest, old / settings.WEIGHT_CHANGE))
     least = 1 if state.factor is None else settings.REFACTOR_AT
     changes = state.restart & state.running & ((new > least * old) | (old > least * new))
     return state._replace(

@@ -76,7 +76,7 @@ def prepare(structure: Structure, splitting: Splitting, options: Options | None,
     """Without `options`, the defaults hold."""
     scale, easy_only = (options.scale, options.easy_only) if options else (True, False)
     fault = faults.matrix_fault(structure)
-    structure = structure.compact()
+    structure = operators.seldom_used(structure.compact())
     if easy_only:
         fault = jnp.where(
             fault == Fault.NONE, faults.fault_if(has_wild_units(structure), Fault.WILD_UNITS), fault
@@ -161,7 +161,7 @@ def _solve_one(options: Options, prepared: Prepared, structure: Structure, insta
         options=options,
         in_blocks=in_blocks,
     )
-    fault = faults.worst(prepared.fault, instance.fault)
+    fault = faults.worst(prepared.fault, instance.fault, faults.vector_fault(form, instance.start.x))
     refused = jnp.where(fault == Fault.EMPTY_DOMAIN, Status.INFEASIBLE, Status.INVALID_INPUT)
     status = jnp.where(fault == Fault.NONE, RUNNING, refused).astype(jnp.int32)
     fault, status = fuse((fault, status))
@@ -173,7 +173,7 @@ def _solve_one(options: Options, prepared: Prepared, structure: Structure, insta
 
 def _first_point(data: SolverData, start: Start) -> tuple[Point, jax.Array]:
     """The certified point nearest to the start, and the first primal weight."""
-    form, weight = data.form, data.scales.primal_weight
+    form, weight = operators.seldom_used(data.form), data.scales.primal_weight
     multipliers: Scalar = 0.0
     if start.warm is not None:
         assert start.dual is not None
@@ -203,6 +203,6 @@ def _outcome(data: SolverData, end: LoopState, fault: jax.Array) -> Outcome:
         certificate=normalised(jnp.where(proof, end.certificate, 0)),
         primal_weight=end.steps.primal_weight,
         natural_steps=steps,
-        equilibrated_steps=equilibrated_steps(form, point, steps),
+        equilibrated_steps=equilibrated_steps(operators.seldom_used(form), point, steps),
         least_sizes=join(scales.tol * scales.typical_primal * column, scales.typical_dual / row),
     )

@@ -10,6 +10,7 @@ from fastfb_jax.engine.monitor import Monitor
 from fastfb_jax.engine.residuals import Residuals, Tangent
 from fastfb_jax.engine.scales import ResidualScales
 from fastfb_jax.engine.solution import Status
+from fastfb_jax.linalg.operators import seldom_used
 from fastfb_jax.methods.base import Method, State
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point
@@ -56,7 +57,8 @@ class SolverData(Struct):
 
     def split(self, steps: Steps, factor: PyTree, near: Point) -> Split:
         limit = self.method.step_limit()
-        return self.splitting.bind(self.form, self.setup, steps, limit, factor, near).for_inner_loop()
+        split = self.splitting.bind(seldom_used(self.form), self.setup, steps, limit, factor, near)
+        return split.replace(form=self.form).for_inner_loop()
 
 
 class Checked(NamedTuple):

@@ -1,10 +1,14 @@
 """Dense least squares, with a rank that bad scaling cannot lower."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import loops, settings
+from fastfb_jax.base.fusion import fuse
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.products import library_dot
 from fastfb_jax.linalg.refinement import Answer
 
@@ -21,38 +25,40 @@ def by_svd(matrix: jax.Array, rhs: jax.Array, exact_entries: bool) -> Answer:
     is balanced, and if that raises its rank, the balanced system gives the answer.
     """
     # LAPACK may not return from a matrix that holds NaN.
-    finite = jnp.isfinite(tree.total(matrix))
-    matrix, ones = jnp.where(finite, matrix, 0), jnp.ones_like(rhs)
+    finite, ones = jnp.isfinite(tree.total(matrix)), jnp.ones_like(rhs)
 
-    def attempt(carry: tuple[jax.Array, jax.Array, Answer]) -> tuple[jax.Array, jax.Array, Answer]:
-        count, best_rank, best = carry
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, best_rank, best = carry
         rows, columns = ones, ones
         if exact_entries:
-            rows, columns = loops.when(count > 0, lambda _: balancing_scales(matrix), (rows, columns))
-        rank, x, unreachable = _solve(rows[:, None] * matrix * columns[None], rows * rhs)
-        answer = Answer(columns * x, finite & jnp.isfinite(tree.total(columns * x)), unreachable / rows)
-        again = (rank < len(rhs)) & exact_entries
-        return jnp.where(again, count + 1, 2), rank, loops.select(rank > best_rank, answer, best)
+            rows, columns = loops.when(best_rank >= 0, lambda _: balancing_scales(matrix), (rows, columns))
+        rank, x, unreachable = _solve(
+            jnp.where(finite, rows[:, None] * matrix * columns[None], 0), rows * rhs
+        )
+        again, rank, gained = fuse(
+            ((rank < len(rhs)) & (best_rank < 0) & exact_entries, rank, rank > best_rank)
+        )
+        return again, rank, fuse(loops.select(gained, (columns * x, unreachable / rows), best))
 
-    start = jnp.int32(0), jnp.int32(-1), Answer(rhs, finite, rhs)
-    return loops.while_loop(lambda carry: carry[0] < 2, attempt, start)[2]
+    start = jnp.asarray(True), -jnp.ones((), rhs.dtype), (rhs, rhs)
+    x, unreachable = loops.while_loop(lambda carry: carry[0], attempt, start)[2]
+    return Answer(x=x, converged=finite & jnp.isfinite(tree.total(x)), unreachable=unreachable)
 
 
 def _solve(matrix: jax.Array, rhs: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The rank, the solution, and the part of `rhs` outside the range."""
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
-    kept = values > rank_threshold(values[0])
-    inverse = jnp.where(kept, 1 / values, 0)
+    inverse = jnp.where(values > rank_threshold(values[0]), 1 / values, 0)
 
     def refine(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         x, unreachable = carry
         coordinates = library_dot(rhs - unreachable - library_dot(x, matrix.T), left)
-        outside = library_dot(jnp.where(kept, 0, coordinates), left.T)
+        outside = library_dot(jnp.where(inverse > 0, 0, coordinates), left.T)
         return x + library_dot(inverse * coordinates, right), unreachable + outside
 
     # The second pass makes the error small entry by entry.
     x, unreachable = loops.repeat(refine, (jnp.zeros_like(rhs), jnp.zeros_like(rhs)), 2)
-    return jnp.sum(kept, dtype=jnp.int32), x, unreachable
+    return tree.total(jnp.sign(inverse)), x, unreachable
 
 
 def balancing_scales(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -63,16 +69,13 @@ def balancing_scales(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     squares, reach = matrix**2, float(jnp.finfo(matrix.dtype).eps) ** -2
 
     def inverted(sums: jax.Array) -> jax.Array:
-        return jnp.where(sums > 0, jnp.clip(1 / sums, 1 / reach, reach), 1)
+        return jnp.clip(1 / nonzero(sums), 1 / reach, reach)
 
     def one_pass(scales: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         rows = inverted(library_dot(scales[1], squares.T))
         return rows, inverted(library_dot(rows, squares))
 
     ones = jnp.ones(len(matrix), matrix.dtype)
-    rows, columns = loops.repeat(
-        one_pass,
-        (ones, ones),
-        min(settings.SINKHORN_PASSES_PER_ROW * len(matrix), settings.MAX_SINKHORN_PASSES),
-    )
+    passes = min(settings.SINKHORN_PASSES_PER_ROW * len(matrix), settings.MAX_SINKHORN_PASSES)
+    rows, columns = loops.repeat(one_pass, (ones, ones), passes)
     return jnp.sqrt(rows), jnp.sqrt(columns)

@@ -13,7 +13,7 @@ from fastfb_jax.base import meshes, settings
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, static
-from fastfb_jax.linalg.products import dot, library_dot, transposed
+from fastfb_jax.linalg.products import dot, library_dot
 
 
 def probe(size: int, dtype: Any) -> jax.Array:
@@ -108,22 +108,16 @@ class DenseBothWays(Dense):
 
 
 class SeldomUsed(Dense):
-    """A small dense matrix outside the innermost loop, whose products need no kernels of their own."""
-
-    transposed: jax.Array | None = None  # a copy, which is faster than the transposed view
+    """A small dense matrix whose products need no kernels of their own."""
 
     def apply(self, x: jax.Array) -> jax.Array:
-        return library_dot(x, self.matrix.T if self.transposed is None else self.transposed)
+        return library_dot(x, self.matrix.T)
 
     def adjoint(self, y: jax.Array) -> jax.Array:
         return library_dot(y, self.matrix)
 
     def entrywise(self, function: Callable[[jax.Array], jax.Array]) -> Operator:
-        return SeldomUsed(function(self.matrix))
-
-    def squared(self, sampled: bool = False) -> Operator:
-        squares = self.matrix**2
-        return SeldomUsed(squares, squares if self.transposed is self.matrix else transposed(squares))
+        return self.replace(matrix=function(self.matrix))
 
 
 def _map_dense(function: Callable[[Dense], Operator], root: PyTree) -> PyTree:
@@ -138,9 +132,9 @@ def for_blocks(root: PyTree) -> PyTree:
     return _map_dense(lambda m: DenseBothWays(m.matrix, m.matrix.T), root)
 
 
-def for_inner_loop(root: PyTree) -> PyTree:
-    """Give the small matrices of a tree the products that run fastest."""
-    return _map_dense(lambda m: Dense(m.matrix) if isinstance(m, SeldomUsed) else m, root)
+def seldom_used(root: PyTree) -> PyTree:
+    """Give the small dense matrices of a tree products that compile faster, and run a microsecond slower."""
+    return _map_dense(lambda m: SeldomUsed(m.matrix) if 0 < m.stored <= settings.SMALL_MATRIX else m, root)
 
 
 class Sparse(Operator):
@@ -354,9 +348,4 @@ def may_be_sharded(matrix: Operator) -> bool:
 def compact(matrix: Operator) -> Operator:
     """One dense array in place of a map so small that this is faster."""
     rows, columns = matrix.shape
-    if rows * columns > settings.SMALL_MATRIX or isinstance(matrix, SeldomUsed):
-        return matrix
-    array = matrix.dense()
-    if not array.size:
-        return Dense(array)
-    return SeldomUsed(array, array if isinstance(matrix, SymmetricPart) else transposed(array))
+    return Dense(matrix.dense()) if rows * columns <= settings.SMALL_MATRIX else matrix

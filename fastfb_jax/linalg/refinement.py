@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import loops, settings
+from fastfb_jax.base.fusion import fuse
 from fastfb_jax.linalg.lanczos import Map
 from fastfb_jax.linalg.reductions import tally
 
@@ -15,6 +16,14 @@ class Answer(NamedTuple):
     x: jax.Array
     converged: jax.Array  # whether the true residual is small, apart from `unreachable`
     unreachable: jax.Array  # the part of the right-hand side that lies outside the range
+
+
+class _Refinement(NamedTuple):
+    steps: jax.Array
+    x: jax.Array
+    residual: jax.Array
+    settled: jax.Array
+    proceed: jax.Array
 
 
 def at_rounding(residual: jax.Array, length: jax.Array, size: jax.Array) -> jax.Array:
@@ -26,20 +35,22 @@ def richardson(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
     """A few steps of plain refinement, which converge if each entry settles and only rounding is left."""
     eps = jnp.finfo(rhs.dtype).eps
 
-    def step(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        count, x, residual, _ = carry
-        change = near_inverse(residual)
-        x = x + change
+    def step(state: _Refinement) -> _Refinement:
+        change = near_inverse(state.residual)
+        x = state.x + change
         residual = rhs - apply(x)
         moving = jnp.maximum(jnp.abs(change) - eps**0.4 * jnp.abs(x), 0)
         total, error, length, size, unsettled = tally(sums=[x], peaks=[residual, x, rhs, moving])
         settled = at_rounding(error, length, size) & (unsettled <= eps**1.3 * length) & jnp.isfinite(total)
-        return count + 1, x, residual, settled
+        steps, settled, proceed = fuse(
+            (state.steps + 1, settled, ~settled & (state.steps + 1 < settings.REFINEMENT_STEPS))
+        )
+        return _Refinement(steps=steps, x=x, residual=residual, settled=settled, proceed=proceed)
 
-    zeros = jnp.zeros_like(rhs)
-    start: tuple[jax.Array, ...] = (jnp.int32(0), zeros, rhs, jnp.asarray(False))
-    _, x, _, settled = loops.while_loop(lambda c: (c[0] < settings.REFINEMENT_STEPS) & ~c[3], step, start)
-    return Answer(x, settled, zeros)
+    zeros, yes = jnp.zeros_like(rhs), jnp.asarray(True)
+    start = _Refinement(steps=jnp.int32(0), x=zeros, residual=rhs, settled=~yes, proceed=yes)
+    end = loops.while_loop(lambda state: state.proceed, step, start)
+    return Answer(x=end.x, converged=end.settled, unreachable=zeros)
 
 
 def twice(solve: Callable[[jax.Array], Answer], apply: Map, rhs: jax.Array) -> Answer:

@@ -48,7 +48,7 @@ def _holds_nan(*trees: PyTree) -> Any:
 
 def matrix_fault(structure: Structure) -> jax.Array:
     nonlinear = [_nonlinear(m) for m in instances(operators.MatrixFree, structure)]
-    structure = structure.compact()
+    structure = operators.seldom_used(structure.compact())
     maps = [m for m in (structure.K, structure.B, structure.P) if m is not None]
     images = [m.apply(jnp.ones(m.shape[1], structure.dtype)) for m in maps]
     return worst(

@@ -96,21 +96,28 @@ def _unit_free_start(K: Operator, diagonal: jax.Array) -> jax.Array:
     squares, pattern = K.squared(), K.entrywise(lambda entry: jnp.abs(jnp.sign(entry)))
     logs = K.entrywise(lambda entry: 2 * jnp.log(jnp.abs(nonzero(entry))))
     row_ones, ones = (jnp.ones(size, diagonal.dtype) for size in K.shape)
-    row_logs, row_counts = logs.apply(ones), pattern.apply(ones)
-    column_logs, column_counts = logs.adjoint(row_ones), pattern.adjoint(row_ones)
-    shared = (row_counts > 1.5).astype(diagonal.dtype)
-    shared_counts = pattern.adjoint(shared)
+    counts = pattern.apply(ones)
+    row_logs, row_counts, shared = fuse(
+        (logs.apply(ones), nonzero(counts), (counts > 1.5).astype(counts.dtype))
+    )
+    column_logs, column_counts, most_shares, start, flat = fuse(
+        (
+            logs.adjoint(row_ones),
+            nonzero(pattern.adjoint(row_ones)),
+            (1 - 1 / settings.DOMINANT_COLUMN) * pattern.adjoint(shared),
+            1 / nonzero(diagonal),
+            diagonal == 0,
+        )
+    )
 
     def sweep(columns: jax.Array) -> jax.Array:
-        row_scales = -(row_logs + pattern.apply(jnp.log(columns))) / nonzero(row_counts)
-        by_entries = jnp.exp(-(column_logs + pattern.adjoint(row_scales)) / nonzero(column_counts))
-        shares = columns * squares.adjoint(shared / nonzero(squares.apply(columns)))
-        dominant = shares > (1 - 1 / settings.DOMINANT_COLUMN) * shared_counts
-        return jnp.where(
-            diagonal == 0, by_entries, jnp.where(dominant, columns / settings.DOMINANT_COLUMN, columns)
-        )
+        row_scales = -(row_logs + pattern.apply(jnp.log(columns))) / row_counts
+        row_scales, row_shares = fuse((row_scales, shared / nonzero(squares.apply(columns))))
+        by_entries = jnp.exp(-(column_logs + pattern.adjoint(row_scales)) / column_counts)
+        dominant = columns * squares.adjoint(row_shares) > most_shares
+        return jnp.where(flat, by_entries, jnp.where(dominant, columns / settings.DOMINANT_COLUMN, columns))
 
-    return loops.repeat(sweep, 1 / nonzero(diagonal), settings.START_SWEEPS)
+    return loops.repeat(sweep, start, settings.START_SWEEPS)
 
 
 def _is_spread(factor: float, *vectors: jax.Array) -> jax.Array:

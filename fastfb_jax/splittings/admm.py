@@ -55,7 +55,7 @@ class DouglasRachfordSplit(Split):
         return z if self.one_array else join(*z)
 
     def for_inner_loop(self) -> Split:
-        return super().for_inner_loop().replace(one_array=True)
+        return self.replace(one_array=True)
 
     def _shaped(self, v: jax.Array) -> PyTree:
         return v if self.one_array else DouglasRachfordIterate(*self.form.split(v))

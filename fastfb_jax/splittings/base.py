@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.base import settings
 from fastfb_jax.base.struct import PyTree, Scalar, Struct, static
-from fastfb_jax.linalg import operators, spectrum, tree
+from fastfb_jax.linalg import spectrum, tree
 from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.spectrum import Bounds
@@ -85,7 +85,7 @@ class Split(Struct):
 
     def for_inner_loop(self) -> "Split":
         """The variant whose steps run fastest. Its z may have another structure."""
-        return operators.for_inner_loop(self)
+        return self
 
     def coordinates(self, z: PyTree) -> tuple[jax.Array, jax.Array]:
         """Flat (x, λ)."""

@@ -48,6 +48,7 @@ class Lagrangian(Struct):
     x: jax.Array
     steps: jax.Array
     proximal: jax.Array  # D, padded with zeros for u
+    image: jax.Array  # E·x
     v: jax.Array
     multipliers: jax.Array  # w
     offset: jax.Array  # (1 − δ)·t·(w − w̄)
@@ -65,7 +66,8 @@ class Lagrangian(Struct):
         free: Any,
     ) -> "Lagrangian":
         """Rows that J leaves free keep the small weight `free`/t, so that it has an inverse."""
-        is_x, v = jnp.arange(len(steps)) < len(x), form.image(x) + steps * centre.multipliers
+        is_x, image = jnp.arange(len(steps)) < len(x), form.image(x)
+        v = image + steps * centre.multipliers
         multipliers, jacobians = (v - form.prox(v, steps)) / steps, form.prox_jacobians(v, steps)
         if form.separable:
             hessians = [hessian_weights(join(*jacobians), steps, delta, jnp.where(is_x, 0, free))]
@@ -74,6 +76,7 @@ class Lagrangian(Struct):
         vectors = {
             "steps": steps,
             "proximal": jnp.where(is_x, proximal, 0),
+            "image": image,
             "v": v,
             "multipliers": multipliers,
             "offset": (1 - delta) * steps * (multipliers - centre.multipliers),
@@ -103,9 +106,8 @@ class Lagrangian(Struct):
         (mu, dual), (on_x, on_u) = form.split(self.multipliers), form.split(self.offset)
         gradient = self._smooth_gradient(self.x) + mu + form.K.adjoint(dual) + weigh(held, on_x)
         move, dual_move = solver.solve(system, self.weights, factor, -gradient, -on_u)
-        return form.point(
-            form.image(self.x + move), self.multipliers + join(weigh(held, move + on_x), dual_move)
-        )
+        image = self.image + join(move, form.K.apply(move))
+        return form.point(image, self.multipliers + join(weigh(held, move + on_x), dual_move))
 
     def line_search(self, step: jax.Array) -> Search:
         """The length in (0, 1] that minimises φ along a step, by bisection on its derivative."""

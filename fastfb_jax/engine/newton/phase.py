@@ -21,13 +21,13 @@ from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.kkt.choice import choose_solver
 from fastfb_jax.linalg.kkt.solver import KKTSolver, Usage
 from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
+from fastfb_jax.linalg.operators import seldom_used
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.point import Point
 
 
 class NewtonState(NamedTuple):
     taken: jax.Array  # steps in this attempt
-    idle: jax.Array  # active-set steps or multiplier updates since the last better point
     updated: jax.Array  # whether the last step ended in a multiplier update
     regularisation: jax.Array  # the inverse of the penalty, in units of the steps
     primal_weight: jax.Array
@@ -59,7 +59,6 @@ def start(data: SolverData, solver: KKTSolver | None, point: Point) -> NewtonSta
 
     return NewtonState(
         taken=jnp.int32(0),
-        idle=jnp.int32(0),
         updated=jnp.asarray(False),
         regularisation=zero,
         primal_weight=zero,
@@ -68,11 +67,6 @@ def start(data: SolverData, solver: KKTSolver | None, point: Point) -> NewtonSta
         factor=loops.zeros_like_result(factor),
         weights=jnp.zeros_like(point.primal) if solver and form.separable else None,
     )
-
-
-def after_trial(state: NewtonState, better: jax.Array) -> NewtonState:
-    idle = jnp.where(state.taken <= settings.ACTIVE_SET_STEPS, 1, state.idle)
-    return state._replace(idle=jnp.where(better, 0, idle))
 
 
 def step(
@@ -139,7 +133,7 @@ def _descend(
     last_difference: Point,
 ) -> tuple[NewtonState, Point]:
     """Move toward the target, and make it the centre if it solves the subproblem."""
-    form, (length, solved) = data.form, lagrangian.line_search(target.x - state.x)
+    form, (length, solved) = data.form, seldom_used(lagrangian).line_search(target.x - state.x)
     difference, units = tree.subtract(target, state.centre), data.scales.units
     primal, dual = tally(
         sums=[(difference.x / form.split(units)[0]) ** 2, (difference.multipliers * units) ** 2]
@@ -148,17 +142,14 @@ def _descend(
     weight = revised_weight(state.primal_weight, primal, dual, guesses, settings.NEWTON_WEIGHT_CHANGE)
     decayed = settings.REGULARISATION_DECAY * state.regularisation
     decayed = jnp.maximum(decayed, settings.LEAST_REGULARISATION(form.dtype))
-    # No descent at all means that rounding spoiled the step, so the penalty is eased.
-    stuck = length < 2 * settings.SHORTEST_STEP
-    eased = jnp.where(stuck, state.regularisation / settings.REGULARISATION_DECAY, state.regularisation)
     state = state._replace(
-        idle=jnp.where(solved | stuck, state.idle + 1, state.idle),
         updated=solved,
-        regularisation=jnp.where(solved, decayed, eased),
+        regularisation=jnp.where(solved, decayed, state.regularisation),
         primal_weight=jnp.where(solved, weight, state.primal_weight),
     )
-    state, length = fuse((state, jnp.where(stuck, 0, length)), scalars_only=True)
-    x = jnp.where(length > 0, state.x + length * (target.x - state.x), state.x)
+    state = fuse(state, scalars_only=True)
+    # A step that rounding has spoiled is no descent, and may hold NaN.
+    x = jnp.where(length > 2 * settings.SHORTEST_STEP, state.x + length * (target.x - state.x), state.x)
     x, centre, difference = fuse(
         loops.select(state.updated, (target.x, target, difference), (x, state.centre, last_difference))
     )

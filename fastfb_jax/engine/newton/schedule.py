@@ -1,11 +1,12 @@
 """When Newton steps are worth their cost, and how many an attempt may take."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import settings
 from fastfb_jax.engine.newton import system
-from fastfb_jax.engine.newton.phase import NewtonState
 from fastfb_jax.engine.residuals import Residuals
 from fastfb_jax.engine.state import LoopState, SolverData
 
@@ -44,14 +45,7 @@ def _ideal(data: SolverData) -> jax.Array:
     return jnp.minimum(jnp.maximum(data.tol / margin, rounding), data.tol)
 
 
-def allowance(data: SolverData, budget: jax.Array, first: Residuals) -> jax.Array:
-    """The budget, once the chunk's residual is known. A small problem that meets `tol` is finished too."""
-    if _is_cheap(data):
-        budget = jnp.where(first.total <= data.tol, settings.ACTIVE_SET_STEPS, budget)
-    return jnp.where(jnp.isfinite(first.total) & (first.total > _ideal(data)), budget, 0)
-
-
-def goes_on(data: SolverData, newton: NewtonState, allowance: jax.Array, best: Residuals) -> jax.Array:
-    gaining = (newton.taken < settings.ACTIVE_SET_STEPS) & (newton.idle == 0)
-    enough = best.total <= jnp.where(gaining, _ideal(data), data.tol)
-    return ~enough & (newton.taken < allowance) & (newton.idle < settings.PATIENCE)
+def goes_on(data: SolverData, budget: jax.Array, taken: Any, gained: Any, best: Residuals) -> jax.Array:
+    """Whether another step follows `taken` ones. A small problem that meets `tol` is finished in any case."""
+    finishing = (taken < settings.ACTIVE_SET_STEPS) & gained & (best.total > _ideal(data))
+    return jnp.where(best.total <= data.tol, finishing, (taken < budget) & jnp.isfinite(best.total))
