@@ -24,7 +24,7 @@ def fuse(tree: Tree, scalars_only: bool = False) -> Tree:
     groups: dict[tuple[int, ...], dict[int, Any]] = {}
     for leaf in leaves:
         small = 0 < np.size(leaf) <= settings.JOINT_REDUCTION and np.ndim(leaf) < (1 if scalars_only else 2)
-        if small and isinstance(leaf, jax.core.Tracer):
+        if small and isinstance(leaf, jax.core.Tracer) and isinstance(leaf.dtype, np.dtype):
             groups.setdefault(leaf.shape, {})[id(leaf)] = leaf
     fused: dict[int, Any] = {}
     for group in groups.values():

@@ -90,8 +90,8 @@ def equilibrate(structure: Structure, may_be_wild: bool = True) -> Scaling:
 def _unit_free_start(K: Operator, diagonal: jax.Array) -> jax.Array:
     """A start that no change of units moves. From wild units, Ruiz passes settle with whole blocks far apart.
 
-    A column with curvature starts from that. It is shrunk while it drowns the rest of all its rows, as that of
-    a slack with a tiny ridge does. The others bring K's entries nearest to 1 (Curtis and Reid, 1972).
+    A column with curvature starts from that, and is shrunk while it drowns the rest of all its rows, as a
+    slack with a tiny ridge does. The others bring K's entries nearest to 1 (Curtis and Reid, 1972).
     """
     squares, pattern = K.squared(), K.entrywise(lambda entry: jnp.abs(jnp.sign(entry)))
     logs = K.entrywise(lambda entry: 2 * jnp.log(jnp.abs(nonzero(entry))))

@@ -142,14 +142,16 @@ def _descend(
     weight = revised_weight(state.primal_weight, primal, dual, guesses, settings.NEWTON_WEIGHT_CHANGE)
     decayed = settings.REGULARISATION_DECAY * state.regularisation
     decayed = jnp.maximum(decayed, settings.LEAST_REGULARISATION(form.dtype))
+    # A step that rounding has spoiled is no descent. It would only be repeated, so it uses up the budget.
+    stuck = ~solved & (length < 2 * settings.SHORTEST_STEP)
     state = state._replace(
+        taken=jnp.where(stuck, max(settings.NEWTON_BUDGET), state.taken),
         updated=solved,
         regularisation=jnp.where(solved, decayed, state.regularisation),
         primal_weight=jnp.where(solved, weight, state.primal_weight),
     )
     state = fuse(state, scalars_only=True)
-    # A step that rounding has spoiled is no descent, and may hold NaN.
-    x = jnp.where(length > 2 * settings.SHORTEST_STEP, state.x + length * (target.x - state.x), state.x)
+    x = state.x + length * (target.x - state.x)
     x, centre, difference = fuse(
         loops.select(state.updated, (target.x, target, difference), (x, state.centre, last_difference))
     )
