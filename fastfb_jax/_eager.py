@@ -1,7 +1,7 @@
 """An eager call first runs a program for easy problems, which compiles sooner, and the full one if it must.
 
-The smaller program has no certificates, no line search and no start for wild units. Until it gives up, it takes
-the steps that the full one would.
+The smaller program has no certificates, no line search and no start for wild units. Until it gives up, it
+takes the steps that the full one would.
 """
 
 from collections.abc import Callable, Hashable

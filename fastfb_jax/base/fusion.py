@@ -1,8 +1,8 @@
 """Several results from one kernel.
 
-XLA's CPU backend compiles a kernel for each array, however small, and repeats in each the cheap operations that
-they share. For a small problem those kernels set the compile time. The one operation that it compiles with
-several results is a joint reduction, so adding a zero to each array in one makes them share a kernel.
+XLA's CPU backend compiles a kernel for each array, however small, and repeats in each the cheap operations
+that they share. For a small problem those kernels set the compile time. The one operation that it compiles
+with several results is a joint reduction, so arrays that are each summed with zero in one share a kernel.
 """
 
 from typing import Any, TypeVar
@@ -19,7 +19,7 @@ Tree = TypeVar("Tree")
 
 
 def fuse(tree: Tree, scalars_only: bool = False) -> Tree:
-    """The same values, with the scalars, and the short vectors of each length, computed together. It has no derivative."""
+    """The same values, from one kernel for the scalars and one for each short length. Not differentiable."""
     leaves, treedef = leaves_and_structure(tree)
     groups: dict[tuple[int, ...], dict[int, Any]] = {}
     for leaf in leaves:

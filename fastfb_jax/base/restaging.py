@@ -2,7 +2,7 @@
 
 A closure has to be staged as its author wrote it: in the dtype, and on the mesh, of the arrays that it holds.
 The solver may run in another dtype, for which JAX has no public tool. It runs under `auto_axes`, which leaves
-a staged program's explicit types as they are. `explicit_axes` around the program fails under a sharded `vmap`.
+a staged program's explicit types in place, and `explicit_axes` around that fails under a sharded `vmap`.
 """
 
 import functools

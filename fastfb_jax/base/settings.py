@@ -41,6 +41,11 @@ MAX_DENSE_JACOBIAN = 1500
 JACOBIAN_WORKSPACE = 2**25
 # OpenBLAS wakes its threads for a larger right-hand side. That costs far more than a small solve.
 SERIAL_ENTRIES = 1023
+# The time of a product, in dense entries: for each nonzero, and for each row or column of a function.
+NONZERO_COST = 12
+FUNCTION_COST = 8
+# A sharded Gram matrix is summed over at most this many pieces.
+GRAM_PIECES = 16
 # The number of nonzeros is rounded up to one of so many sizes in an octave, and to a multiple of the second.
 NONZERO_SIZES = 8
 NONZERO_MULTIPLE = 512
@@ -58,6 +63,8 @@ SAMPLES = 3
 
 # Checks of the data
 
+# Forming a matrix of order n errs by about this many times √n roundings, so its diagonal is raised by that.
+CHOLESKY_ROUNDINGS = 4
 # With a unit diagonal, eigenvalues down to this count as zero. Published matrices carry about five digits.
 INDEFINITE_BELOW = -1e-4
 # So do those within this many roundings of the largest diagonal entry.
@@ -73,7 +80,7 @@ RUIZ_PASSES = 10
 # units are no usable start.
 BALANCED_SPREAD = 4
 WILD_SPREAD = 2.0**30
-# A column whose squared entries are this many times the rest of their rows is shrunk by as much in each sweep.
+# A column whose squared entries are this many times the rest of their rows shrinks by as much in a sweep.
 DOMINANT_COLUMN = 100
 START_SWEEPS = 20
 
@@ -96,6 +103,9 @@ LENIENT_GAP = 1000
 NEGLIGIBLE_DATA = 1e-6
 # First-order steps cannot meet a row whose terms vanish to the scale of the tiniest data.
 MATRIX_FREE_PERCENTILE = 99
+PERCENTILE_SAMPLE = 4096
+# Below this many roundings, a warning says that `tol` is out of reach.
+REACHABLE_ROUNDINGS = 50
 
 # The first-order loop
 
@@ -120,6 +130,8 @@ REFACTOR_AT = 1.5
 # Momentum slows an easy problem, so epochs that start this early run the plain iteration, over-relaxed.
 PLAIN_STEPS = 300
 PLAIN_RELAXATION = 1.8
+# With an α so far above every step count, FastFB has no momentum.
+PLAIN_ALPHA = 1e9
 # After k steps, FastFB's α is max(ALPHA_SCALE / (ALPHA_DELAY + k), LEAST_ALPHA).
 ALPHA_SCALE = 1e4
 ALPHA_DELAY = 100
@@ -200,6 +212,8 @@ MATRIX_PRODUCT_SPEED = 3
 # Its system is equilibrated until no row's length is further from 1 than this factor.
 CONDITIONING_PASSES = 12
 CONDITIONED = 4
+# A step times a multiplier may exceed x by eps to minus this power, which leaves x a quarter of its digits.
+READABLE_POWER = 0.75
 # A loose tolerance saves steps without a factor, but would pass off small curvature as none.
 BACKWARD_TOL = 1e-8
 BACKWARD_MARGIN = 100
@@ -210,6 +224,8 @@ FREE_REGULARISATION = ByPrecision(1e-9, 3e-5)
 FREE_DUAL_REGULARISATION = ByPrecision(1e-6, 1e-3)
 # Plain refinement gains several digits a step on a regular system.
 REFINEMENT_STEPS = 6
+# It has settled when each entry moves by less than eps to the first power of itself, or the second of x.
+SETTLED_POWERS = (0.4, 1.3)
 # A residual within this many roundings cannot be lowered.
 RESIDUAL_ROUNDINGS = 30
 # Up to this size of the system, singular values cost no more than a few Krylov solves.
@@ -255,5 +271,7 @@ CHEAP_ESTIMATE_GAIN = 0.7
 
 # A multiplier or a slack below this share of its terms may be zero.
 WEAK_MULTIPLIER = 1e-6
+# A part of a null vector below this share of the other part is its error.
+NULL_SHARE = 1e-3
 # Rounding of the data that may cost x more than this share is worth a word of advice.
 SENSITIVE = 1e-3

@@ -98,7 +98,7 @@ def _conditioning(system: Optimality) -> Conditioning:
         of_x=jnp.maximum(of_x, 1),
         of_system=jnp.maximum(of_system, 1),
         solvable=jnp.all(converged),
-        flat=flat > jnp.maximum(1e-3 * redundant, eps**0.5),
-        redundant=redundant > jnp.maximum(1e-3 * flat, eps**0.5),
+        flat=flat > jnp.maximum(settings.NULL_SHARE * redundant, eps**0.5),
+        redundant=redundant > jnp.maximum(settings.NULL_SHARE * flat, eps**0.5),
         kinks=jnp.sum(pieces_in_doubt(system, doubt)[1], dtype=jnp.int32),
     )

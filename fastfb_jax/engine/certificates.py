@@ -99,7 +99,7 @@ def _farkas(
 def _ray(
     form: Form, scales: ResidualScales, residuals: Residuals, difference: jax.Array
 ) -> tuple[jax.Array, ...]:
-    """d, whether it proves the dual infeasible, and whether the difference is flat up to the data's rounding."""
+    """d, whether it proves the dual infeasible, and whether the difference is flat up to rounding."""
     structure, (column, row) = form.structure, form.split(scales.units)
     ray, column_slope = form.f.recession(difference)
     image = form.K.apply(ray)

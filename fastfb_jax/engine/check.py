@@ -47,8 +47,8 @@ def check(data: SolverData, state: LoopState, point: Point, budget: jax.Array) -
     )
     if not schedule.has_newton_phase(data):
         found = _search(data, request, False)
-    elif data.in_blocks:
-        # A block shares the products of its residuals, but its factors are made one at a time.
+    elif data.in_blocks or not schedule.is_cheap(data):
+        # A large factor exists only during an attempt, and for one instance of a block at a time.
         found = _search(data, request, False)
         found = instancewise(_search_if_wanted)(data, request, found)
     else:
@@ -69,9 +69,8 @@ def _search_if_wanted(data: SolverData, request: _Request, found: _Found) -> _Fo
 def _evidence(data: SolverData, wanted: jax.Array, at: Checked, difference: Point, old: Evidence) -> Evidence:
     if data.options.easy_only:
         return old
-    return loops.when(
-        wanted, lambda _: fuse(examine(*seldom_used((data.form, data.scales)), *at, difference)), old
-    )
+    form, scales = seldom_used((data.form, data.scales))
+    return loops.when(wanted, lambda _: fuse(examine(form, scales, at.point, at.residuals, difference)), old)
 
 
 def _search(data: SolverData, request: _Request, with_newton: bool) -> _Found:

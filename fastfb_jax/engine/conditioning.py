@@ -37,7 +37,7 @@ def _diagonal_jacobian(form: Form, v: jax.Array, steps: jax.Array) -> jax.Array:
 
 def _readable(form: Form, point: Point, steps: jax.Array, given: jax.Array, jacobian: jax.Array) -> jax.Array:
     """Limit the steps so that the piece of the prox can still be read from x + step·subgradient."""
-    reach, tiny = jnp.finfo(form.dtype).eps ** -0.75, 16 * jnp.finfo(form.dtype).tiny
+    reach, tiny = jnp.finfo(form.dtype).eps ** -settings.READABLE_POWER, 16 * jnp.finfo(form.dtype).tiny
     # Beside a kink, x is all that tells a moving entry from a held one.
     limit = jnp.where(point.primal != 0, reach * jnp.abs(point.primal / point.multipliers), jnp.inf)
     limited = jnp.where(jacobian > 0.5, jnp.minimum(steps, limit), steps)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fastfb_jax.base import settings
 from fastfb_jax.base.checks import is_traced
 from fastfb_jax.base.loops import across_batch
 from fastfb_jax.engine.solution import Solution, Status
@@ -84,7 +85,7 @@ def warn_of_unreachable(tol: Any, dtype: Any) -> None:
 
 
 def _beyond_reach(tol: Any, dtype: Any) -> str:
-    if tol is None or float(tol) >= 50 * np.finfo(dtype).eps:
+    if tol is None or float(tol) >= settings.REACHABLE_ROUNDINGS * np.finfo(dtype).eps:
         return ""
     return (
         f" The tolerance tol = {float(tol):.0e} is below the reach of {dtype.name}, so progress ends first."

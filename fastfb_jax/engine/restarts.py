@@ -40,7 +40,7 @@ def scheduled_momentum(steps: jax.Array) -> tuple[jax.Array, jax.Array]:
     plain = steps < settings.PLAIN_STEPS
     alpha = jnp.maximum(settings.ALPHA_SCALE / (settings.ALPHA_DELAY + steps), settings.LEAST_ALPHA)
     relaxation = jnp.where(plain, 2 * settings.PLAIN_RELAXATION, settings.OVER_RELAXATION)
-    return jnp.where(plain, 1e9, alpha), relaxation.astype(alpha.dtype)
+    return jnp.where(plain, settings.PLAIN_ALPHA, alpha), relaxation.astype(alpha.dtype)
 
 
 def is_due(state: LoopState, before: Checked) -> jax.Array:

@@ -16,8 +16,6 @@ from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import join
 from fastfb_jax.problems.scaling import Scaling, hessian_diagonal
 
-_PERCENTILE_SAMPLE = 4096
-
 
 def default_tol(dtype: Any, data_dtype: Any = None) -> float:
     """For an arithmetic, and for data that may be coarser."""
@@ -35,7 +33,7 @@ def harmonic_terms(data: jax.Array) -> list[jax.Array]:
 
 
 def _percentile(data: jax.Array) -> jax.Array:
-    sample = jnp.sort(jnp.abs(jnp.append(data[:: len(data) // _PERCENTILE_SAMPLE | 1], 0)))
+    sample = jnp.sort(jnp.abs(jnp.append(data[:: len(data) // settings.PERCENTILE_SAMPLE | 1], 0)))
     return sample[len(sample) * settings.MATRIX_FREE_PERCENTILE // 100 - 1]
 
 

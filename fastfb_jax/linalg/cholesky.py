@@ -20,7 +20,7 @@ def as_square(diagonal_or_matrix: jax.Array) -> jax.Array:
 
 def cholesky(matrix: jax.Array) -> jax.Array:
     """The lower factor. The diagonal is raised by its rounding error, so a singular matrix has one too."""
-    lift = 1 + 4 * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps
+    lift = 1 + settings.CHOLESKY_ROUNDINGS * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps
     lifted = jnp.where(jnp.eye(len(matrix), dtype=bool), lift * matrix, matrix)
     # The transpose of a symmetric matrix is already in LAPACK's column-major order.
     return lax.linalg.cholesky(lifted.T, symmetrize_input=False)

@@ -167,7 +167,7 @@ def _stage(function: Opaque, variable: Layout, dtype: Any) -> tuple[operators.Op
 
 
 def with_rounded_nonzeros(root: PyTree) -> PyTree:
-    """Pad each BCOO on the host with zeros to one of a few sizes, so that similar matrices share a program."""
+    """Pad each BCOO with zeros to one of a few sizes, so that similar matrices share a program."""
 
     def padded(matrix: Any) -> Any:
         if not isinstance(matrix, sparse.BCOO):

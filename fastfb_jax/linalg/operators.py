@@ -151,7 +151,7 @@ class Sparse(Operator):
 
     @property
     def cost(self) -> int:
-        return 12 * self.values.size
+        return settings.NONZERO_COST * self.values.size
 
     def _sum_into(self, size: int, targets: jax.Array, terms: jax.Array) -> jax.Array:
         return jnp.zeros(size, terms.dtype).at[targets].add(terms, **_IN_BOUNDS)
@@ -188,7 +188,9 @@ class MatrixFree(Operator):
 
     @property
     def cost(self) -> int:
-        return 8 * sum(self.shape) + sum(jnp.size(constant) for constant in self.function.constants)
+        return settings.FUNCTION_COST * sum(self.shape) + sum(
+            jnp.size(constant) for constant in self.function.constants
+        )
 
     def apply(self, x: jax.Array) -> jax.Array:
         return self.function(x)

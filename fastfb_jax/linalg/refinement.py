@@ -33,15 +33,15 @@ def at_rounding(residual: jax.Array, length: jax.Array, size: jax.Array) -> jax.
 
 def richardson(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
     """A few steps of plain refinement, which converge if each entry settles and only rounding is left."""
-    eps = jnp.finfo(rhs.dtype).eps
+    of_itself, of_all = (jnp.finfo(rhs.dtype).eps ** power for power in settings.SETTLED_POWERS)
 
     def step(state: _Refinement) -> _Refinement:
         change = near_inverse(state.residual)
         x = state.x + change
         residual = rhs - apply(x)
-        moving = jnp.maximum(jnp.abs(change) - eps**0.4 * jnp.abs(x), 0)
+        moving = jnp.maximum(jnp.abs(change) - of_itself * jnp.abs(x), 0)
         total, error, length, size, unsettled = tally(sums=[x], peaks=[residual, x, rhs, moving])
-        settled = at_rounding(error, length, size) & (unsettled <= eps**1.3 * length) & jnp.isfinite(total)
+        settled = at_rounding(error, length, size) & (unsettled <= of_all * length) & jnp.isfinite(total)
         steps, settled, proceed = fuse(
             (state.steps + 1, settled, ~settled & (state.steps + 1 < settings.REFINEMENT_STEPS))
         )

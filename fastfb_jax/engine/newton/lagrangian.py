@@ -13,7 +13,7 @@ a step solves the KKT system
     (∇²h + D)·Δx + Eᵀ·Δw = −(∇h + D·(x − x̄) + Eᵀ·w),    Δw = W·(E·Δx + (1 − δ)·t·(w − w̄)).
 
 At δ = 1 that is Newton's step for φ, as in QPALM (Hermans, Themelis and Patrinos, 2022). As δ → 0 it is the
-primal-dual active-set step (Hintermüller, Ito and Kunisch, 2002), which meets exactly the bounds that J holds.
+primal-dual active-set step (Hintermüller, Ito and Kunisch, 2002), which enforces the bounds that J holds.
 """
 
 from typing import Any, NamedTuple

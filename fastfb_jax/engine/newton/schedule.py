@@ -19,13 +19,13 @@ def _cost_ratio(data: SolverData) -> int:
     return system.cost_ratio(data.form, data.splitting.step_cost(data.form), data.in_blocks)
 
 
-def _is_cheap(data: SolverData) -> bool:
+def is_cheap(data: SolverData) -> bool:
     return _cost_ratio(data) <= settings.CHUNK
 
 
 def first_attempt(data: SolverData) -> int:
     """Active-set steps need a good guess, so dear ones wait twice as long."""
-    return _cost_ratio(data) * (1 if _is_cheap(data) else 2)
+    return _cost_ratio(data) * (1 if is_cheap(data) else 2)
 
 
 def budget(data: SolverData, state: LoopState) -> jax.Array:
@@ -38,7 +38,7 @@ def budget(data: SolverData, state: LoopState) -> jax.Array:
 
 def _ideal(data: SolverData) -> jax.Array:
     """The residual toward which active-set steps go on for as long as they gain."""
-    if not _is_cheap(data):
+    if not is_cheap(data):
         return data.tol
     margin = settings.WIDENED_FINISH_MARGIN if data.form.structure.widened else settings.FINISH_MARGIN
     rounding = settings.ROUNDINGS * jnp.finfo(data.form.dtype).eps
