@@ -66,7 +66,7 @@ def medians(call: str, n: int, dtype: str, repeats: int) -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.first_call", description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--output", type=Path, default=TABLES / "first_call.md")
     options = parser.parse_args()
     rows = []

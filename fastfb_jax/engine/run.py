@@ -191,6 +191,8 @@ def _outcome(data: SolverData, end: LoopState, fault: jax.Array) -> Outcome:
     residual = jnp.where(forgiven, residuals.lenient, residuals.total)
     weight = residuals.size_ratio(scales)
     steps = scales.steps(weight if form.structure.quadratic else jnp.maximum(weight, end.steps.lipschitz))
+    # An eager call has no derivative, and only float32 estimates its error.
+    unused = data.options.easy_only and form.dtype == jnp.float64
     is_x = jnp.arange(len(steps)) < point.size
     proof = end.status == jnp.where(is_x, jnp.int32(Status.UNBOUNDED), jnp.int32(Status.INFEASIBLE))
     column, row = form.split(scales.units)
@@ -203,6 +205,6 @@ def _outcome(data: SolverData, end: LoopState, fault: jax.Array) -> Outcome:
         certificate=normalised(jnp.where(proof, end.certificate, 0)),
         primal_weight=end.steps.primal_weight,
         natural_steps=steps,
-        equilibrated_steps=equilibrated_steps(operators.seldom_used(form), point, steps),
+        equilibrated_steps=steps if unused else equilibrated_steps(operators.seldom_used(form), point, steps),
         least_sizes=join(scales.tol * scales.typical_primal * column, scales.typical_dual / row),
     )
