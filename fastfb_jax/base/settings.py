@@ -197,6 +197,8 @@ NEARLY_FULL_STEP = 0.5
 NEWTON_BUDGET = (16, 1000)
 # Momentum is given up only for a solution, or for a point with this share of the tangent residual.
 NEWTON_GAIN = 0.1
+# A Newton step along a flat direction lands far away, at a residual near 1. Fixed steps never return.
+CREDIBLE_RESIDUAL = 0.1
 # A small problem is finished this far below `tol`, which finite differences and gradients reward.
 FINISH_MARGIN = 1e3
 # Widened data go further still, so that an ill-conditioned x is right to their resolution.

@@ -112,9 +112,7 @@ def _one_trial(data: SolverData, solver: KKTSolver | None, request: _Request, se
     residuals = loops.select(better, trial, search.best.residuals)
     proceed = schedule.goes_on(data, request.budget, newton.taken, better, residuals)
     examined = (newton.updated | ~proceed) & (residuals.total > data.tol)
-    kept = (residuals.total <= data.tol) | residuals.tangent.is_below(
-        first.tangent, weight, settings.NEWTON_GAIN
-    )
+    kept = _is_worth_a_restart(data, residuals, first, weight)
     residuals, first, better, kept, proceed, examined = fuse(
         (residuals, first, better, kept, proceed, examined)
     )
@@ -141,3 +139,10 @@ def _one_trial(data: SolverData, solver: KKTSolver | None, request: _Request, se
 def _is_better(trial: Residuals, best: Residuals, weight: jax.Array, tol: jax.Array) -> jax.Array:
     # Relative residuals alone would flatter a point that is far too large.
     return (trial.total < best.total) & (trial.tangent.is_below(best.tangent, weight) | (trial.total <= tol))
+
+
+def _is_worth_a_restart(data: SolverData, best: Residuals, first: Residuals, weight: jax.Array) -> jax.Array:
+    gains = best.tangent.is_below(first.tangent, weight, settings.NEWTON_GAIN)
+    if not data.adapts:
+        gains &= best.total < settings.CREDIBLE_RESIDUAL
+    return gains | (best.total <= data.tol)

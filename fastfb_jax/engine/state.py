@@ -52,6 +52,11 @@ class SolverData(Struct):
         """Whether the steps rest on a Lipschitz constant that may be wrong."""
         return not (self.form.structure.quadratic or self.splitting.fixed)
 
+    @property
+    def adapts(self) -> bool:
+        """Whether the primal weight is revised regularly."""
+        return self.options.adapt and self.options.restart and not self.splitting.fixed
+
     def factor(self, steps: Steps) -> PyTree:
         return self.splitting.factor(self.form.structure, self.setup, steps)
 
