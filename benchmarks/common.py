@@ -1,5 +1,6 @@
 """What the benchmarks share: isolated processes, the machine's description, and result files."""
 
+import contextlib
 import inspect
 import json
 import multiprocessing
@@ -30,46 +31,71 @@ class Outcome:
     failure: str | None = None
 
 
-def run_isolated(function: Callable[..., Any], *args: Any, timeout: float) -> Outcome:
-    """Call a module-level function in a fresh process, which is killed after `timeout` silent seconds.
+class Stopped(Exception):
+    """A worker has no further value. `failure` is None, "timeout", or the error."""
 
-    A generator delivers each value as it is yielded, so a later hang loses none, and restarts the clock.
-    """
-    # Forking is unsafe once JAX has started its threads.
-    context = multiprocessing.get_context("spawn")
-    receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_serve, args=(sender, function, args))
-    process.start()
-    sender.close()
+    def __init__(self, failure: str | None) -> None:
+        super().__init__(failure)
+        self.failure = failure
+
+
+class Worker:
+    """A module-level function or generator in a fresh process, which sleeps until it is asked for a value."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        # Forking is unsafe once JAX has started its threads.
+        context = multiprocessing.get_context("spawn")
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(theirs, function, args))
+        self._process.start()
+        theirs.close()
+
+    def next(self, timeout: float) -> Any:
+        try:
+            self._pipe.send(None)
+            kind, value = self._pipe.recv() if self._pipe.poll(timeout) else ("end", "timeout")
+        except (EOFError, ConnectionError):
+            self._process.join()
+            kind, value = "end", f"the process ended with code {self._process.exitcode}"
+        if kind == "end":
+            self.close()
+            raise Stopped(value)
+        return value
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self._pipe.close()
+
+
+def run_isolated(function: Callable[..., Any], *args: Any, timeout: float) -> Outcome:
+    """All of a worker's values, each within `timeout` seconds. A hang loses none of the earlier ones."""
     outcome = Outcome()
-    try:
-        while receiver.poll(timeout):
-            kind, value = receiver.recv()
-            if kind != "value":
-                outcome.failure = value
-                return outcome
-            outcome.values.append(value)
-        outcome.failure = "timeout"
-    except EOFError:
-        process.join()
-        outcome.failure = f"the process ended with code {process.exitcode}"
-    finally:
-        process.kill()
-        process.join()
-        receiver.close()
+    with contextlib.closing(Worker(function, *args)) as worker:
+        try:
+            while True:
+                outcome.values.append(worker.next(timeout))
+        except Stopped as end:
+            outcome.failure = end.failure
     return outcome
 
 
-def _serve(sender: Connection, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+def _serve(pipe: Connection, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
     failure = None
+    pipe.recv()
     try:
         result = function(*args)
         for value in result if inspect.isgenerator(result) else [result]:
-            sender.send(("value", value))
+            pipe.send(("value", value))
+            pipe.recv()
     except Exception as error:
         failure = f"{type(error).__name__}: {error}"
     sys.stdout.flush()
-    sender.send(("end", failure))
+    pipe.send(("end", failure))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def peak_memory() -> int:
@@ -94,7 +120,7 @@ def describe_machine(packages: Iterable[str] = ()) -> dict[str, Any]:
         "date": time.strftime("%Y-%m-%d"),
         "device": device.failure or device.values[0],
         "cpu": _proc_field("/proc/cpuinfo", "model name") or platform.processor() or platform.machine(),
-        "cores": len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+        "cores": cores(),
         "system": f"{platform.system()} {platform.machine()}",
         "versions": versions,
     }

@@ -1,21 +1,23 @@
 """The speed benchmark's generators, checker and runner. Nothing here is timed."""
 
+import os
 import time
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from benchmarks.common import run_isolated
+from benchmarks.common import Worker, run_isolated
 from benchmarks.speed import problems
 from benchmarks.speed.cases import CASES, Case
 from benchmarks.speed.check import exact_gradient
 from benchmarks.speed.measure import best_digits, judge, next_digits
 from benchmarks.speed.problems import Batch
 from benchmarks.speed.reference import reference
+from benchmarks.speed.run import alternate
 from benchmarks.speed.solvers import OURS, SOLVERS, Answer, ours, scs
 from benchmarks.speed.tables import write_tables
-from benchmarks.speed.targets import target_rows
 from tests.problems import reference_qp
 
 QPS = Case("qps", "QPs", partial(problems.dense_qps, 3, 10, True), "gradient")
@@ -69,7 +71,7 @@ def test_the_checker_refuses_wrong_answers():
     right = Answer(exact["x"], {"q": exact["dx"]})
     assert judge(QPS, batch, exact, right)["accurate"]
     for fault in (
-        {"x": exact["x"] + 2e-6 * np.eye(3, 10)},
+        {"x": exact["x"] + 2e-6 * np.eye(3, 10) * np.maximum(1, abs(exact["x"]))},
         {"x": exact["x"] * np.nan},
         {"gradient": {"q": exact["dx"] * 1.01}},
         {"gradient": {"q": exact["dx"], "h": np.full((3, 10), np.nan)}},
@@ -100,21 +102,63 @@ def test_a_hanging_process_is_stopped():
     assert run_isolated(time.sleep, 60, timeout=0.2).failure == "timeout"
 
 
+def test_a_worker_waits_until_it_is_asked(tmp_path):
+    worker = Worker(os.mkdir, tmp_path / "made")
+    assert run_isolated(abs, -1, timeout=60).values == [1] and not (tmp_path / "made").exists()
+    worker.next(60)
+    worker.close()
+    assert (tmp_path / "made").exists()
+
+
+def test_solvers_alternate_so_that_a_drift_cancels():
+    order = []
+
+    def worker(name, cost):
+        def turn(_):
+            order.append(name)
+            return {"seconds": cost * 2 ** ((len(order) - 1) // 2)}
+
+        return SimpleNamespace(next=turn)
+
+    records = alternate({OURS: worker(OURS, 1e-4), "qpax": worker("qpax", 3e-4)}, timeout=1)
+    assert order[:4] == [OURS, "qpax"] * 2
+    assert records["qpax"]["ratio"] == pytest.approx(3)
+
+
 @pytest.mark.parametrize(
-    ("seconds", "accurate", "met"), [(0.1, True, "yes"), (0.2, True, "**no**"), (0.1, False, "**no**")]
+    "generate",
+    [
+        partial(problems.cone_problems, 3, 6, 4, 3),
+        partial(problems.linear_programs, 3, (6, 1, 18)),
+        partial(problems.ill_conditioned_qps, 3, (6, 1, 18)),
+    ],
+    ids=["cones", "lp", "ill-conditioned"],
 )
-def test_a_target_needs_speed_and_accuracy(seconds, accurate, met):
+def test_both_we_and_a_peer_meet_the_reference_of_each_family(generate, x64_off):
+    case, batch = Case("family", "", generate, "solve", dtype="float32"), generate()
+    for ready in ours.setup(case, batch)(None), scs.setup(case, batch, "dense")(1e-11):
+        assert judge(case, batch, reference(batch), ready.call())["accurate"]
+
+
+def summary(results, folder):
+    machine = dict.fromkeys(("date", "device", "cpu", "cores", "system"), "") | {"versions": {}}
+    write_tables(results, machine, folder)
+    return (folder / "speed.md").read_text()
+
+
+def test_the_summary_takes_a_peers_fastest_accurate_run_and_marks_our_misses(tmp_path):
     records = {
-        OURS: {"seconds": seconds, "accurate": accurate},
-        "qpax": {"seconds": 5.0, "accurate": True},
-        "qpax-map": {"seconds": 1.0, "accurate": True},
+        OURS: {"seconds": 1.0, "ratio": 1.0, "accurate": False},
+        "qpax": {"seconds": 5.0, "ratio": 5.0, "accurate": True},
+        "qpax-map": {"seconds": 2.0, "ratio": 2.04, "accurate": True},
+        "qpax-implicit": {"seconds": 0.5, "ratio": 0.5, "accurate": False},
     }
-    assert next(target_rows({"qp50x256-own-gradient": records}))[-1] == met
+    assert "| 1.0 s (inaccurate) | – | – | – | 2.0× |" in summary(
+        {"qp50x256-own-gradient": records}, tmp_path
+    )
 
 
 def test_tables_show_failures(tmp_path):
     results = {name: {s: {"failure": "hung"} for s in case.solvers} for name, case in CASES.items()}
-    machine = dict.fromkeys(("date", "device", "cpu", "cores", "system"), "") | {"versions": {}}
-    write_tables(results, machine, tmp_path)
-    assert "yes" not in (tmp_path / "speed.md").read_text()
+    assert "(failed)" in summary(results, tmp_path)
     assert f"| {SOLVERS['qpax'].label} |" in (tmp_path / "speed_solvers.md").read_text()

@@ -23,9 +23,7 @@ def _choose(parser: argparse.ArgumentParser, patterns: list[str], names: Collect
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--cases", nargs="+", default=["*"], help="names or patterns, such as 'paper*'")
-    parser.add_argument(
-        "--solvers", nargs="+", default=["*"], help="names or patterns; others keep their results"
-    )
+    parser.add_argument("--solvers", nargs="+", default=["*"], help="names or patterns; ours always runs too")
     parser.add_argument("--list", action="store_true", help="show the cases and their solvers")
     parser.add_argument("--report", action="store_true", help="only rewrite the tables and the plot")
     parser.add_argument("--patience", type=float, default=1.0, help="multiplies every timeout")

@@ -9,12 +9,14 @@ NOTHING = "–"
 
 def fastest(records: dict[str, Record], *families: str) -> tuple[str, Record] | None:
     """The fastest accurate run among the families, or their fastest run if none is accurate."""
-    runs = [run for run in records.items() if SOLVERS[run[0]].family in families and "seconds" in run[1]]
-    return min(runs, key=lambda run: (not run[1]["accurate"], run[1]["seconds"]), default=None)
+    runs = [run for run in records.items() if SOLVERS[run[0]].family in families and "ratio" in run[1]]
+    return min(runs, key=lambda run: (not run[1]["accurate"], run[1]["ratio"]), default=None)
 
 
 def number(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    """To two digits, since the machine's noise hides a third."""
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,.0f}" if rounded >= 10 else f"{rounded:#.2g}"
 
 
 def duration(seconds: float | None) -> str:
@@ -32,9 +34,8 @@ def error(value: float | str | None) -> str:
     return NOTHING if value is None else value if isinstance(value, str) else f"{value:.1e}"
 
 
-def speedup(ratio: float) -> str:
-    """For the ratio of a peer's time to ours."""
-    return f"{number(ratio)}× faster" if ratio >= 1 else f"{number(1 / ratio)}× slower"
+def ratio(record: Record) -> str:
+    return f"{number(record['ratio'])}×" if "ratio" in record else NOTHING
 
 
 def remarks(record: Record) -> str:

@@ -6,8 +6,9 @@ from benchmarks.speed.problems import Arrays, Batch, equalities
 
 
 def solution_error(x: np.ndarray, reference: Arrays) -> float:
-    """The largest error of any entry of any instance."""
-    return _finite(np.abs(np.reshape(x, reference["x"].shape) - reference["x"]).max())
+    """The largest error of any entry of any instance. It is relative for entries above 1."""
+    exact = reference["x"]
+    return _finite((np.abs(np.reshape(x, exact.shape) - exact) / np.maximum(1, np.abs(exact))).max())
 
 
 def gradient_errors(gradient: Arrays, batch: Batch, reference: Arrays) -> dict[str, float]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from benchmarks.speed.problems import Arrays, equalities
+from benchmarks.speed.problems import Arrays, equalities, hessian
 
 
 class Conic(NamedTuple):
@@ -17,16 +17,20 @@ class Conic(NamedTuple):
     d: np.ndarray
     zeros: int
     size: int  # Of x.
+    cones: tuple[int, ...] = ()  # If there are any, they take the place of all inequalities.
+
+    @property
+    def inequalities(self) -> int:
+        return len(self.d) - self.zeros - sum(self.cones)
 
 
-def conic(instance: Arrays) -> Conic:
+def conic(instance: Arrays, cone: int = 0) -> Conic:
     A, b = equalities(instance)
     n = A.shape[1]
     if "q" in instance:
         K, d = np.vstack([A, instance["G"]]), np.concatenate([b, instance["h"]])
-        return Conic(
-            sparse.csc_matrix(np.triu(instance["P"])), instance["q"], sparse.csc_matrix(K), d, len(b), n
-        )
+        P, cones = sparse.csc_matrix(np.triu(hessian(instance))), (cone,) * (cone and len(d) // cone)
+        return Conic(P, instance["q"], sparse.csc_matrix(K), d, len(b), n, cones)
     # z = (x, t, r) with |x| ≤ t and r = Bx − c, which stores each dense matrix once and never forms BᵀB.
     p, eye = len(instance["c"]), sparse.eye(n)
     blocks = [[A, None, None], [instance["B"], None, -sparse.eye(p)], [eye, -eye, None], [-eye, -eye, None]]

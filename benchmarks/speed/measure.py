@@ -1,5 +1,6 @@
 """Timing one solver on one case, inside that solver's own process."""
 
+import dataclasses
 import importlib
 import os
 import statistics
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import peak_memory
+from benchmarks.common import cores, peak_memory
 from benchmarks.speed.cases import Case
 from benchmarks.speed.check import gradient_errors, solution_error
 from benchmarks.speed.problems import Arrays, Batch
@@ -19,12 +20,18 @@ from benchmarks.speed.solvers import Answer, Solver
 Record = dict[str, Any]
 
 LOOSEST, TIGHTEST = 2, 13
-SECONDS_OF_REPEATS = 1.0
-MAX_REPEATS = 500
+# A turn repeats the call for this long, so that the caches are warm for most repeats.
+TURN_SECONDS = 0.15
+# Importing, and then compiling.
+PREPARING_STAGES = 2
 
 
-def configure(case: Case) -> None:
+def configure(case: Case, one_core: bool = False) -> None:
     """Call before JAX is imported."""
+    if one_core and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    if case.sharded:
+        os.environ["JAX_NUM_CPU_DEVICES"] = str(cores())
     os.environ["JAX_ENABLE_X64"] = str(case.dtype == "float64")
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "False"
     os.environ["JAX_DEFAULT_MATMUL_PRECISION"] = "highest"
@@ -84,9 +91,11 @@ def best_digits(case: Case, trials: dict[int, Record]) -> int:
 def measure(case: Case, solver: Solver, reference: Arrays, known: int | None = None) -> Iterator[Record]:
     """Yield the best record so far after each stage, so that a timeout keeps what was learnt.
 
+    From the record that is marked `settled` on, each further one holds the `seconds` of a turn.
     `known` is the result of an earlier search for the tolerance, which is then not repeated.
     """
-    configure(case)
+    case = dataclasses.replace(case, dtype=solver.dtype, sharded=solver.cores == "devices")
+    configure(case, one_core=solver.cores == "one")
     batch = case.generate()
     module = importlib.import_module(f"benchmarks.speed.solvers.{solver.module}")
     yield {}
@@ -107,7 +116,6 @@ def measure(case: Case, solver: Solver, reference: Arrays, known: int | None = N
         calls[digits] = ready.call
         trials[digits] = judge(case, batch, reference, answer, solver.excused) | {
             "seconds": seconds,
-            "repeats": 1,
             "digits": digits or None,
             "compile_seconds": ready.compile_seconds,
             "buffer_bytes": ready.buffer_bytes,
@@ -118,12 +126,9 @@ def measure(case: Case, solver: Solver, reference: Arrays, known: int | None = N
         digits = next_digits(trials, digits) if searching else None
 
     digits = best_digits(case, trials)
-    record = trials[digits] | {"settled": True}
-    yield record
-    # A slow peer's checked call is its one repeat. An eager first call compiles, so it never counts.
-    if solver.digits is not None and record["seconds"] > 2 * SECONDS_OF_REPEATS:
-        return
-    times: list[float] = []
-    while len(times) < MAX_REPEATS and sum(times) < SECONDS_OF_REPEATS * (1 if len(times) >= 3 else 2):
-        times.append(timed(calls[digits])[1])
-    yield record | {"seconds": statistics.median(times), "repeats": len(times)}
+    yield trials[digits] | {"settled": True}
+    while True:
+        times: list[float] = []
+        while sum(times) < TURN_SECONDS:
+            times.append(timed(calls[digits])[1])
+        yield {"seconds": statistics.median(times)}

@@ -6,24 +6,24 @@ from typing import Any
 from benchmarks.speed.cases import CASES
 from benchmarks.speed.cells import Results, duration, fastest
 from benchmarks.speed.measure import Record
-from benchmarks.speed.solvers import ABLATIONS, OURS, SOLVERS
+from benchmarks.speed.solvers import OURS, SOLVERS
 
 PANELS = (
-    "qp50x256-own-gradient",
-    "qp50x256-shared-gradient",
+    "qp4x4096-own-solve",
+    "qp4x4096-own-gradient",
+    "qp30x256-own-solve",
+    "qp30x256-own-gradient",
     "qp50x256-own-solve",
-    "qp50x256-shared-solve",
-    "paper1000",
-    "paper10000",
+    "qp50x256-own-gradient",
     "lasso",
-    "control",
+    "paper10000",
 )
 OUR_COLOUR, PEER_COLOUR = "#1565c0", "#8d99a3"
 
 
 def _bests(records: dict[str, Record]) -> list[tuple[str, Record]]:
     """Each family's best run, fastest first."""
-    families = {SOLVERS[name].family for name in records if name not in ABLATIONS}
+    families = {SOLVERS[name].family for name in records if name == OURS or SOLVERS[name].module != "ours"}
     runs = [(family, best[1]) for family in families if (best := fastest(records, family))]
     return sorted(runs, key=lambda run: run[1]["seconds"])
 
@@ -47,7 +47,7 @@ def write_plot(results: Results, machine: dict[str, Any], path: Path) -> None:
     figure.suptitle("Time at equal checked accuracy (further left is faster)", fontweight="bold")
     device = machine["device"]
     hardware = f"{machine['cpu']}, cores: {machine['cores']}" if device == "cpu" else device
-    figure.supxlabel(f"Seconds in float64, with set-up and without compilation. {hardware}", fontsize=9)
+    figure.supxlabel(f"Seconds, with set-up and without compilation. {hardware}", fontsize=9)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=120)
 

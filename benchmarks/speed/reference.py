@@ -1,16 +1,18 @@
 """Reference answers that owe nothing to fastfb_jax.
 
-Another solver only guesses the active set. The answer comes from that set's linear system, and is accepted
-if it meets every optimality condition.
+Another solver only guesses the active set. The answer comes from that set's linear system, or for cones
+from Newton steps, and is accepted if it meets every optimality condition.
 """
 
 import hashlib
+from functools import partial
 
 import numpy as np
+import scipy.linalg
 
 from benchmarks.common import CHECKPOINTS
 from benchmarks.speed.forms import conic
-from benchmarks.speed.problems import Arrays, Batch, equalities
+from benchmarks.speed.problems import Arrays, Batch, equalities, hessian
 from benchmarks.speed.solvers.clarabel import solve_conic
 
 KKT_TOLERANCE = 1e-10
@@ -38,7 +40,8 @@ def cached_reference(batch: Batch) -> Arrays:
 
 def reference(batch: Batch) -> Arrays:
     """Each instance's `x`. QPs add `dual`, and the adjoints `dx` and `ddual` of the loss ½‖x − 1‖²."""
-    answers = [(_qp if batch.is_qp else _l1)(instance) for instance in batch]
+    solve = partial(_cones, size=batch.cone) if batch.cone else _qp if batch.is_qp else _l1
+    answers = [solve(instance) for instance in batch]
     return {name: np.stack([answer[name] for answer in answers]) for name in answers[0]}
 
 
@@ -50,7 +53,7 @@ def _saddle(H: np.ndarray, K: np.ndarray, top: np.ndarray, bottom: np.ndarray) -
 
 
 def _qp(instance: Arrays) -> Arrays:
-    P, q, form = instance["P"], instance["q"], conic(instance)
+    P, q, form = hessian(instance), instance["q"], conic(instance)
     K, d = form.K.toarray(), form.d
     equality = np.arange(len(d)) < form.zeros
     x, dual = solve_conic(form, 1e-10)
@@ -65,6 +68,31 @@ def _qp(instance: Arrays) -> Arrays:
             dx, ddual[active] = _saddle(P, K[active], 1 - x, np.zeros(active.sum()))
             return {"x": x, "dual": dual, "dx": dx, "ddual": ddual}
     raise ArithmeticError("No reference met the QP's optimality conditions.")
+
+
+def _cones(instance: Arrays, size: int) -> Arrays:
+    """Newton steps on Px + q + Gᵀz = 0 and z = Π(z + Gx − h)."""
+    P, q, G, h = (instance[name] for name in "PqGh")
+    x, z = solve_conic(conic(instance, size), 1e-10)
+    for _ in range(CORRECTIONS):
+        parts, slopes = zip(*map(_onto_cone, (z + G @ x - h).reshape(-1, size)), strict=True)
+        faults, J = np.concatenate([P @ x + q + z @ G, z - np.ravel(parts)]), scipy.linalg.block_diag(*slopes)
+        if np.abs(faults).max() < KKT_TOLERANCE:
+            return {"x": x}
+        step = np.linalg.solve(np.block([[P, G.T], [-J @ G, np.eye(len(z)) - J]]), faults)
+        x, z = x - step[: len(x)], z - step[len(x) :]
+    raise ArithmeticError("No reference met the cone problem's optimality conditions.")
+
+
+def _onto_cone(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The projection and its Jacobian. It is homogeneous, so the first is the second times v."""
+    t, length = v[0], np.linalg.norm(v[1:])
+    if length <= abs(t):
+        J = np.eye(len(v)) * (t > 0)
+    else:
+        unit, ratio = v[1:, None] / length, t / length
+        J = np.block([[1, unit.T], [unit, (1 + ratio) * np.eye(len(unit)) - ratio * unit @ unit.T]]) / 2
+    return J @ v, J
 
 
 def _l1(instance: Arrays) -> Arrays:

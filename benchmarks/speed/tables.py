@@ -1,50 +1,82 @@
 """The Markdown tables."""
 
+import statistics
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from benchmarks.common import machine_sentence, markdown_table, write_text
-from benchmarks.speed.cases import CASES, Case
-from benchmarks.speed.cells import NOTHING, Results, duration, error, megabytes, number, remarks, speedup
+from benchmarks.speed.cases import CASES, SHAPES, WORK_TITLES, Case
+from benchmarks.speed.cells import (
+    NOTHING,
+    Results,
+    duration,
+    error,
+    fastest,
+    megabytes,
+    number,
+    ratio,
+    remarks,
+)
 from benchmarks.speed.measure import Record
-from benchmarks.speed.solvers import ABLATIONS, OURS, SOLVERS
-from benchmarks.speed.targets import HEADER, target_rows
+from benchmarks.speed.solvers import ABLATIONS, DOUBLE, OURS, SHARDED, SOLVERS
 
-METHOD = """\
-Times are medians of repeats and include each solver's set-up, but neither compilation nor conversion to the
-solver's input format. A peer that takes over 2 s is timed once. fastfb_jax runs with default settings, and
-a peer with the loosest power of ten as its tolerance that meets the accuracy. The error of x is the largest
-absolute error in the batch, against a reference that meets the optimality conditions to 1e-10. A QP of n
-variables has n/5 equalities and n inequalities. "Gradient in all data" differentiates Σ ½‖x − 1‖² in
-P, q, A, b, G and h; its error is the relative Euclidean error of the worst of them.
-"""
-TARGETS = """\
-Where a peer was run in several ways, the fastest accurate one counts. SCS, Clarabel and PIQP get the paper's
-problem in epigraph form; "PIQP on the dual" gets the smaller dense dual problem, which a user has to derive.
-"""
-MEMORY = """\
-Peak memory is that of the whole process on the host, with Python, the compiler and the data. Buffers are
-what the compiled program holds on its device: arguments, results and temporaries.
-"""
-ABLATION = """\
-Each row switches off the named aids and keeps the rest. Without momentum the method is
-`KrasnoselskiiMann(relaxation=1.8)`; without the factorised metric the splitting is `PrimalDual()`.
-"""
-GROWTH = [f"qp50x{count}-own-gradient" for count in (1, 16, 256, 4096)]
-GROWTH += [f"qp50x{count}-shared-gradient" for count in (256, 4096)]
+_RIVALS = ("Moreau", "qpax")
+_OTHERS = {solver.family for solver in SOLVERS.values() if solver.module != "ours"} - set(_RIVALS)
 
 
 def write_tables(results: Results, machine: dict[str, Any], folder: Path) -> None:
     pages = {
-        "speed": [markdown_table(HEADER, target_rows(results)), TARGETS, METHOD],
-        "speed_solvers": [*_solver_tables(results), METHOD, MEMORY],
-        "speed_growth": [_growth_table(results), MEMORY],
-        "speed_ablation": [*_ablation_tables(results), ABLATION],
+        "speed": [_summary(results), *_means(results)],
+        "speed_solvers": [*_solver_tables(results), *_step_table(results)],
+        "speed_ablation": list(_ablation_tables(results)),
     }
-    footer = f"{machine_sentence(machine)} Command: `python -m benchmarks.speed`.\n"
     for name, parts in pages.items():
-        write_text(folder / f"{name}.md", "\n".join([*parts, footer]))
+        write_text(folder / f"{name}.md", "\n".join([*parts, machine_sentence(machine) + "\n"]))
+
+
+def _marked(text: str, record: Record) -> str:
+    """A run that failed or is inaccurate never looks like a result."""
+    return text + " (inaccurate)" * (record.get("accurate") is False) + " (failed)" * ("failure" in record)
+
+
+def _summary(results: Results) -> str:
+    rows = []
+    for name, case in CASES.items():
+        if case.work != "step" and (records := results.get(name)):
+            ours = [records.get(variant, {}) for variant in (OURS, DOUBLE, SHARDED)]
+            times = [_marked(duration(record.get("seconds")), record) for record in ours]
+            rivals = [fastest(records, family) for family in _RIVALS]
+            ratios = [_marked(ratio(best[1]), best[1]) if best else NOTHING for best in rivals]
+            other = fastest(records, *_OTHERS)
+            last = _marked(f"{SOLVERS[other[0]].family}: {ratio(other[1])}", other[1]) if other else NOTHING
+            rows.append([case.title, *times, *ratios, last])
+    header = [
+        "work",
+        "float32 data",
+        "float64 data",
+        "a device for each core",
+        *_RIVALS,
+        "fastest other peer",
+    ]
+    return markdown_table(header, rows)
+
+
+def _means(results: Results) -> Iterator[str]:
+    rows = []
+    for work, cases in SHAPES.items():
+        runs = [results.get(case.name, {}) for case in cases]
+        means = [_mean(runs, ours, family) for ours in (OURS, SHARDED) for family in _RIVALS]
+        rows.append([WORK_TITLES[work], *means])
+    rivals = [*_RIVALS, *(f"{family}, against a device for each core" for family in _RIVALS)]
+    yield markdown_table(["geometric mean over the five Gaussian batches", *rivals], rows)
+
+
+def _mean(runs: list[dict[str, Record]], ours: str, family: str) -> str:
+    pairs = [((fastest(records, family) or ("", {}))[1], records.get(ours, {})) for records in runs]
+    if not all("ratio" in peer and "ratio" in own and own["accurate"] for peer, own in pairs):
+        return NOTHING
+    return f"{number(statistics.geometric_mean(peer['ratio'] / own['ratio'] for peer, own in pairs))}×"
 
 
 def _heading(case: Case) -> str:
@@ -57,21 +89,20 @@ def _solver_tables(results: Results) -> Iterator[str]:
         records = results.get(case.name, {})
         names = [name for name in SOLVERS if name in records and name not in ABLATIONS]
         if names and case.work != "step":
-            rows = [_solver_row(case, name, records[name], records.get(OURS, {})) for name in names]
+            rows = [_solver_row(case, name, records[name]) for name in names]
             yield _heading(case)
             yield markdown_table(list(rows[0]), [list(row.values()) for row in rows])
 
 
-def _solver_row(case: Case, name: str, record: Record, ours: Record) -> dict[str, str]:
+def _solver_row(case: Case, name: str, record: Record) -> dict[str, str]:
     seconds = record.get("seconds")
-    compared = name != OURS and seconds and "seconds" in ours
-    row = {"solver": SOLVERS[name].label, "time": duration(seconds)}
-    if case.work == "loop":
-        row["a call"] = duration(seconds and seconds / record["instances"])
-    row |= {
-        "fastfb_jax is": speedup(seconds / ours["seconds"]) if compared else NOTHING,
+    row = {
+        "solver": SOLVERS[name].label,
+        "time": duration(seconds),
+        "ratio": ratio(record),
         "compile": duration(record.get("compile_seconds")),
         "tolerance": f"1e-{record['digits']}" if "digits" in record else "default" if seconds else NOTHING,
+        "median steps": _steps(record, "median_steps"),
         "error of x": error(record.get("error")),
     }
     if case.differentiates:
@@ -79,43 +110,40 @@ def _solver_row(case: Case, name: str, record: Record, ours: Record) -> dict[str
     return row | {"peak memory": megabytes(record.get("peak_bytes")), "remarks": remarks(record)}
 
 
-def _growth_table(results: Results) -> str:
-    rows = []
-    for name in GROWTH:
-        record = results.get(name, {}).get(OURS, {})
-        if "seconds" in record:
-            seconds, size, count = record["seconds"], record.get("buffer_bytes"), record["instances"]
-            times = duration(seconds), duration(seconds / count)
-            sizes = megabytes(size), megabytes(size and size / count), megabytes(record["peak_bytes"])
-            rows.append((CASES[name].title, *times, *sizes, remarks(record)))
-    header = ("work", "time", "time a QP", "buffers", "buffers a QP", "peak memory", "remarks")
-    return markdown_table(header, rows)
+def _steps(record: Record, key: str) -> str:
+    return f"{record[key]:,.0f}" if key in record else NOTHING
+
+
+def _step_table(results: Results) -> Iterator[str]:
+    record = results.get("trace", {}).get(OURS, {})
+    names = {
+        "product_seconds": "its four products alone",
+        "seconds": "recording only the last step",
+        "recording_seconds": "recording each step",
+    }
+    if "seconds" in record:
+        yield f"### {CASES['trace'].title}\n"
+        yield markdown_table(
+            ["work", "time"], [[title, duration(record[key])] for key, title in names.items()]
+        )
 
 
 def _ablation_tables(results: Results) -> Iterator[str]:
+    header = ("settings", "median steps", "most steps", "time", "ratio", "error of x", "remarks")
     for case in CASES.values():
         records = results.get(case.name, {})
-        if not records.keys() & ABLATIONS:
-            continue
-        default = records.get(OURS, {}).get("seconds")
-        rows = []
-        for name in filter(records.__contains__, (OURS, *ABLATIONS)):
-            record = records[name]
-            seconds = record.get("seconds")
-            steps = (f"{record[key]:,.0f}" if seconds else NOTHING for key in ("median_steps", "most_steps"))
-            ratio = f"{number(seconds / default)}×" if seconds and default else NOTHING
-            label = "default" if name == OURS else SOLVERS[name].label
-            rows.append(
-                (label, *steps, duration(seconds), ratio, error(record.get("error")), remarks(record))
-            )
-        yield _heading(case)
-        header = (
-            "settings",
-            "median steps",
-            "most steps",
-            "time",
-            "against default",
-            "error of x",
-            "remarks",
-        )
-        yield markdown_table(header, rows)
+        if records.keys() & ABLATIONS:
+            yield _heading(case)
+            names = filter(records.__contains__, (OURS, *ABLATIONS))
+            yield markdown_table(header, [_ablation_row(name, records[name]) for name in names])
+
+
+def _ablation_row(name: str, record: Record) -> list[str]:
+    return [
+        "default" if name == OURS else SOLVERS[name].label,
+        *(_steps(record, key) for key in ("median_steps", "most_steps")),
+        duration(record.get("seconds")),
+        ratio(record),
+        error(record.get("error")),
+        remarks(record),
+    ]

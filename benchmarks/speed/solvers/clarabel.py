@@ -16,7 +16,8 @@ def _start(form: Conic, tol: float) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
-    cones = [clarabel.ZeroConeT(form.zeros), clarabel.NonnegativeConeT(len(form.d) - form.zeros)]
+    cones = [clarabel.ZeroConeT(form.zeros), clarabel.NonnegativeConeT(form.inequalities)]
+    cones += map(clarabel.SecondOrderConeT, form.cones)
     return clarabel.DefaultSolver(form.P, form.q, form.K, form.d, cones, settings)
 
 
@@ -27,7 +28,7 @@ def solve_conic(form: Conic, tol: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def setup(case: Case, batch: Batch) -> AtTolerance:
-    forms = [conic(instance) for instance in batch]
+    forms = [conic(instance, batch.cone) for instance in batch]
 
     def call(tol: float) -> Answer:
         solver, xs = None, []

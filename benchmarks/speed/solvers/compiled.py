@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
 from benchmarks.speed.cases import Case
 from benchmarks.speed.problems import Batch
@@ -43,26 +44,40 @@ def batch_program(case: Case, batch: Batch, layer: Layer, sequential: bool = Fal
         own = {name: arrays[name] for name in batch.own}
         return jax.lax.map(one, own) if sequential else jax.vmap(one)(own)
 
+    if case.sharded:
+        specs = {name: _spec(batch, name) for name in batch.first}, PartitionSpec()
+        solve = jax.shard_map(solve, mesh=_mesh(), in_specs=specs, out_specs=PartitionSpec("batch"))
+
     def solve_and_differentiate(arrays: dict[str, Any], tol: Any) -> Answer:
-        def loss(chosen: dict[str, Any]) -> tuple[jax.Array, Answer]:
-            answer = solve(arrays | chosen, tol)
+        def loss(arrays: dict[str, Any]) -> tuple[jax.Array, Answer]:
+            answer = solve(arrays, tol)
             return jnp.sum((answer.x - 1) ** 2) / 2, answer
 
-        chosen = arrays if case.work == "gradient" else {"q": arrays["q"]}
-        gradient, answer = jax.grad(loss, has_aux=True)(chosen)
+        gradient, answer = jax.grad(loss, has_aux=True)(arrays)
         return answer._replace(gradient=gradient)
 
     return solve_and_differentiate if case.differentiates else solve
 
 
+def _mesh() -> jax.sharding.Mesh:
+    return jax.make_mesh((jax.device_count(),), ("batch",))
+
+
+def _spec(batch: Batch, name: str) -> PartitionSpec:
+    return PartitionSpec("batch") if name in batch.own else PartitionSpec()
+
+
 def batch_arrays(case: Case, batch: Batch) -> dict[str, Any]:
-    return on_device(case, batch.first if len(batch) == 1 else batch.shared | batch.own)
+    arrays = on_device(case, batch.first if len(batch) == 1 else batch.shared | batch.own)
+    if not case.sharded:
+        return arrays
+    return jax.device_put(arrays, {name: NamedSharding(_mesh(), _spec(batch, name)) for name in arrays})
 
 
 def setup_layer(case: Case, batch: Batch, layer: Layer, sequential: bool = False) -> AtTolerance:
     """The data and the tolerance are arguments: nothing is folded away, and one compilation serves."""
     if case.work == "loop":
-        return setup_loop(case, batch, lambda shared, own, tol: layer(shared | own, tol), {})
+        return setup_loop(case, batch, lambda instance, tol, _: (layer(instance, tol).x, None))
     arrays = batch_arrays(case, batch)
     program = batch_program(case, batch, layer, sequential)
     executable, seconds, size = compile_timed(program, arrays, on_device(case, 0.0))
@@ -74,17 +89,28 @@ def setup_layer(case: Case, batch: Batch, layer: Layer, sequential: bool = False
     return at
 
 
-def setup_loop(case: Case, batch: Batch, step: Callable[..., Answer], extra: dict[str, Any]) -> AtTolerance:
-    """As in a controller, each step's vectors come from the host and its answer returns there."""
-    shared = on_device(case, batch.shared) | extra
-    vectors = [{name: instance[name] for name in batch.own} for instance in batch]
-    executable, seconds, size = compile_timed(step, shared, vectors[0], on_device(case, 0.0))
+def setup_loop(
+    case: Case, batch: Batch, step: Callable[..., tuple[Any, Any]], start: Any = None
+) -> AtTolerance:
+    """As in a controller, each step's vectors come from the host and its x returns there.
+
+    `step(instance, tol, state)` gives x and the next state.
+    """
+    shared = on_device(case, batch.shared)
+    vectors = [{name: instance[name].astype(case.dtype) for name in batch.own} for instance in batch]
+    executable, seconds, size = compile_timed(
+        lambda own, *rest: step(shared | own, *rest), vectors[0], on_device(case, 0.0), start
+    )
 
     def at(tol: float | None) -> Ready:
         tolerance = on_device(case, tol or 0.0)
 
         def call() -> Answer:
-            return Answer([np.asarray(executable(shared, own, tolerance).x) for own in vectors])
+            xs, state = [], start
+            for own in vectors:
+                x, state = executable(own, tolerance, state)
+                xs.append(np.asarray(x))
+            return Answer(xs)
 
         return Ready(call, seconds, size)
 

@@ -10,45 +10,49 @@ from benchmarks.speed.problems import Batch
 from benchmarks.speed.solvers import Answer, AtTolerance, Ready
 from benchmarks.speed.solvers.compiled import batch_arrays, on_device, setup_layer, setup_loop
 
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "float32": {"precision": "float32"},
+    "no-restarts": {"restart": False},
+    "no-metric": {"splitting": fb.PrimalDual()},
+    "no-scaling": {"scale": False, "adapt": False},
+    "no-polish": {"polish": False},
+}
 
-def as_problem(instance: dict[str, Any]) -> fb.QP | fb.Composite:
+
+def as_problem(instance: dict[str, Any], cone: int = 0) -> fb.QP | fb.Composite:
     constraint = {name: instance[name] for name in "Ab" if name in instance}
-    if "q" in instance:
-        return fb.QP(instance["P"], instance["q"], G=instance["G"], h=instance["h"], **constraint)
-    return fb.Composite(
-        fb.L1(instance["weight"]), fb.LeastSquares(instance["B"], instance["c"]), **constraint
-    )
+    if "B" in instance:
+        fit = fb.LeastSquares(instance["B"], instance["c"])
+        return fb.Composite(fb.L1(instance["weight"]), fit, **constraint)
+    P, q, G, h = (instance.get(name) for name in "PqGh")
+    if not cone:
+        return fb.QP(P, q, G=G, h=h, **constraint)
+    slack = {"A": lambda x: -(G @ x).reshape(-1, cone), "b": -h.reshape(-1, cone)}
+    return fb.Composite(h=fb.Quadratic(P, q), g=fb.SecondOrderCone(), **slack)
 
 
-def _without(aid: str) -> dict[str, Any]:
-    return {
-        # Over-relaxed like the default method, so that the difference is the momentum's alone.
-        "waiting": {"method": fb.FastFB(alpha=5)},
-        "momentum": {"method": fb.KrasnoselskiiMann(relaxation=1.8)},
-        "restarts": {"restart": False},
-        "metric": {"splitting": fb.PrimalDual()},
-        "scaling": {"scale": False, "adapt": False},
-        "polish": {"polish": False},
-        "prepare": {},
-    }[aid]
-
-
-def _solve(instance: dict[str, Any], **options: Any) -> Answer:
-    solution = fb.solve(as_problem(instance), **options)
+def layer(instance: dict[str, Any], cone: int = 0, **options: Any) -> Answer:
+    solution = fb.solve(as_problem(instance, cone), **options)
     return Answer(solution.x, steps=solution.iterations, solved=solution.success)
 
 
-def setup(case: Case, batch: Batch, without: str = "") -> AtTolerance:
+def _loop(case: Case, batch: Batch, warm: bool) -> AtTolerance:
+    """The first step starts from the last instance's solution, which is far from its own."""
+    last = as_problem(on_device(case, list(batch)[-1]))
+    prepared = fb.prepare(last)
+
+    def step(instance: dict[str, Any], _: Any, previous: Any) -> tuple[Any, Any]:
+        solution = fb.solve(as_problem(instance), prepared=prepared, warm_start=previous)
+        return solution.x, solution if warm else None
+
+    return setup_loop(case, batch, step, fb.solve(last) if warm else None)
+
+
+def setup(case: Case, batch: Batch, variant: str = "") -> AtTolerance:
     if case.work == "eager":
         arrays = batch_arrays(case, batch)
         return lambda _: Ready(lambda: Answer(jax.block_until_ready(fb.solve(as_problem(arrays)).x)))
-    if case.work == "loop" and without != "prepare":
-
-        def step(shared: dict[str, Any], own: dict[str, Any], _: Any) -> Answer:
-            return _solve(shared | own, prepared=shared["prepared"])
-
-        return setup_loop(
-            case, batch, step, {"prepared": fb.prepare(as_problem(on_device(case, batch.first)))}
-        )
-    options = {name: value for aid in without.split() for name, value in _without(aid).items()}
-    return setup_layer(case, batch, lambda instance, _: _solve(instance, **options))
+    if case.work == "loop":
+        return _loop(case, batch, warm=variant != "cold")
+    options = _OPTIONS[variant] if variant else {}
+    return setup_layer(case, batch, lambda instance, _: layer(instance, batch.cone, **options))

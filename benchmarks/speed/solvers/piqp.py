@@ -8,7 +8,7 @@ import piqp
 
 from benchmarks.speed.cases import Case
 from benchmarks.speed.forms import conic
-from benchmarks.speed.problems import Arrays, Batch
+from benchmarks.speed.problems import Arrays, Batch, hessian
 from benchmarks.speed.solvers import Answer, AtTolerance, Ready
 
 
@@ -22,6 +22,8 @@ def _start(backend: type, data: dict[str, Any], tol: float) -> Any:
 
 def _dense(instance: Arrays) -> Arrays:
     names = {"q": "c", "h": "h_u"}
+    if "G" in instance:
+        instance = instance | {"P": hessian(instance)}
     return {names.get(name, name): np.asfortranarray(array) for name, array in instance.items()}
 
 
@@ -54,7 +56,7 @@ def _shared_matrices(batch: Batch, prepared: bool) -> AtTolerance:
 
 
 def _primal(instance: Arrays) -> AtTolerance:
-    P, q, K, d, zeros, size = conic(instance)
+    P, q, K, d, zeros, size, _ = conic(instance)
     data = {"P": P, "c": q, "A": K[:zeros], "b": d[:zeros], "G": K[zeros:], "h_u": d[zeros:]}
     return lambda tol: Ready(lambda: Answer(_solve(_start(piqp.SparseSolver, data, tol)).x[:size].copy()))
 

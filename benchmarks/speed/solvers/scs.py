@@ -10,9 +10,9 @@ from benchmarks.speed.problems import Batch
 from benchmarks.speed.solvers import Answer, AtTolerance, Ready
 
 
-def setup(case: Case, batch: Batch) -> AtTolerance:
-    forms = [conic(instance) for instance in batch]
-    backend = scs.LinearSolver.CPU_DENSE if batch.is_qp else scs.LinearSolver.AUTO
+def setup(case: Case, batch: Batch, variant: str = "") -> AtTolerance:
+    forms = [conic(instance, batch.cone) for instance in batch]
+    backend = scs.LinearSolver.CPU_DENSE if variant == "dense" else scs.LinearSolver.AUTO
 
     def call(tol: float) -> Answer:
         solver, xs, steps = None, [], []
@@ -21,7 +21,7 @@ def setup(case: Case, batch: Batch) -> AtTolerance:
                 solver.update(b=form.d, c=form.q)
             else:
                 data = {"P": form.P, "A": form.K, "b": form.d, "c": form.q}
-                cone = {"z": form.zeros, "l": len(form.d) - form.zeros}
+                cone = {"z": form.zeros, "l": form.inequalities, "q": list(form.cones)}
                 solver = scs.SCS(data, cone, eps_abs=tol, eps_rel=tol, verbose=False, linear_solver=backend)
             result = solver.solve(warm_start=False)
             xs.append(result["x"][: form.size].copy())
