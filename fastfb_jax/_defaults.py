@@ -3,7 +3,7 @@
 from fastfb_jax.base import settings
 from fastfb_jax.engine import binding
 from fastfb_jax.methods.base import Method
-from fastfb_jax.methods.fast_fb import FastFB
+from fastfb_jax.methods.fast_fb import FastFB, OnDemandFastFB
 from fastfb_jax.methods.tseng import Tseng
 from fastfb_jax.problems.form import Form
 from fastfb_jax.splittings import admm
@@ -24,7 +24,6 @@ def choose_splitting(form: Form, method: Method | None, splitting: Splitting | N
 def default_method(form: Form, splitting: Splitting) -> Method:
     if not splitting.cocoercive(form):
         return Tseng()
-    if splitting.fixed:
-        return FastFB()
-    # Without a forward step, the loop schedules the momentum.
-    return FastFB(settings.FORWARD_ALPHA)
+    if not splitting.has_forward(form):
+        return OnDemandFastFB()
+    return FastFB() if splitting.fixed else FastFB(settings.FORWARD_ALPHA)

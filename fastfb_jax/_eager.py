@@ -1,7 +1,7 @@
 """An eager call first runs a program for easy problems, which compiles sooner, and the full one if it must.
 
-The smaller program has no certificates, no line search and no start for wild units. Until it gives up, it
-takes the steps that the full one would.
+The smaller program ends before the general loop, and has no start for wild units. Until it gives up, it takes
+the steps that the full one would.
 """
 
 from collections.abc import Callable, Hashable
@@ -11,15 +11,13 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from fastfb_jax.base import settings
 from fastfb_jax.base.struct import PyTree
-from fastfb_jax.engine.newton import system
+from fastfb_jax.engine import reweighted, working_set
 from fastfb_jax.engine.run import Outcome
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import Options
 from fastfb_jax.problems.faults import Fault
 from fastfb_jax.problems.form import Form
-from fastfb_jax.splittings.admm import ADMM
 from fastfb_jax.splittings.base import Splitting
 
 Result = TypeVar("Result")
@@ -52,15 +50,13 @@ def smaller_first(
 
 
 def settled(options: Options, form: Form, splitting: Splitting) -> Options:
-    """Keep `easy_only` only for a small factorised problem, where an attempt that fails wastes little."""
-    small = (
-        options.easy_only and options.polish and isinstance(splitting, ADMM) and system.can_factorise(form)
-    )
-    if small and system.cost_ratio(form, splitting.step_cost(form), False) <= settings.CHUNK:
-        return options._replace(max_iter=min(options.max_iter, settings.EASY_STEPS))
-    return options._replace(easy_only=False)
+    """Keep `easy_only` where the general loop has an opening before it."""
+    opens = reweighted.applies(form, splitting, options, False) or working_set.applies(form, options)
+    applies = options.easy_only and opens
+    return options._replace(easy_only=applies)
 
 
 def gave_up(outcome: Outcome) -> jax.Array:
-    solved = (outcome.status == Status.SOLVED) & (outcome.iterations < settings.EASY_STEPS)
-    return ~solved & ((outcome.fault == Fault.NONE) | (outcome.fault == Fault.WILD_UNITS))
+    return (outcome.status != Status.SOLVED) & (
+        (outcome.fault == Fault.NONE) | (outcome.fault == Fault.WILD_UNITS)
+    )

@@ -48,7 +48,7 @@ def explain(problem: Problem, solution: Solution, **options: Any) -> str:
     Example:
         >>> problem = fb.QP(jnp.eye(2), jnp.array([-1.0, -2.0]), ub=1.5)
         >>> print(fb.explain(problem, fb.solve(problem)))  # doctest: +ELLIPSIS
-        SOLVED after 25 steps...
+        SOLVED after 20 steps...
     """
     check_problem(problem)
     if not isinstance(solution, Solution):

@@ -57,7 +57,9 @@ def _error(form: Form, outcome: Outcome, cheaply: bool) -> jax.Array:
     system = system.replace(usable=outcome.status == Status.SOLVED)
     if not cheaply:
         return accuracy.estimated_error(system, outcome.least_sizes)
-    steps = jnp.where(system.usable, outcome.iterations // settings.STEPS_PER_CHECKING_STEP, 0)
+    steps = jnp.where(
+        system.usable, jnp.maximum(outcome.iterations, settings.CHUNK) // settings.STEPS_PER_CHECKING_STEP, 0
+    )
     return batching.instancewise(accuracy.evident_error)(system, form.split(outcome.least_sizes)[0], steps)
 
 

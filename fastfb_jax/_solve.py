@@ -21,9 +21,10 @@ from fastfb_jax.base.closures import holds_opaque
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.engine import binding, monitor, reporting
 from fastfb_jax.engine.precision import Extended, check_precision, is_large_and_matrix_free
-from fastfb_jax.engine.run import Instance, Prepared, Start
+from fastfb_jax.engine.run import Instance, Prepared
 from fastfb_jax.engine.scales import tolerance
 from fastfb_jax.engine.solution import Certificate, Solution, Status
+from fastfb_jax.engine.start import Start
 from fastfb_jax.engine.state import Options
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.reductions import tally
@@ -206,7 +207,7 @@ def _solve(
     )
     method = (request.method or default_method(form, splitting))._tuned(splitting.has_forward(form))
     binding.check_pair(form, method, splitting)
-    options = options._replace(schedule_momentum=request.method is None and not splitting.has_forward(form))
+    options = options._replace(default=request.method is None and request.splitting is None)
     options = _eager.settled(options, form, splitting)
     arithmetic = precision_of(form, splitting, options.precision, options.polish, prepared)
     prepared = fitting(form, arithmetic, prepared)

@@ -39,7 +39,7 @@ def planted(rng):
 
 def measured(problem):
     form = standardise(problem, None)[0].compact()
-    return form, ResidualScales.of(form, equilibrate(form.structure), jnp.asarray(1e-8))
+    return form, ResidualScales.of(form, equilibrate(form.structure), jnp.asarray(1e-8)).with_squares(form)
 
 
 @jax.jit
@@ -104,7 +104,7 @@ def test_the_primal_weight_moves_halfway_within_its_limits(primal, dual, guess, 
 @jax.jit
 def newton_step(problem, centre, x, step, proximal, delta):
     form, ones = standardise(problem, None)[0].compact(), jnp.ones(N + M)
-    lagrangian = Lagrangian.at(form, centre, x, step * ones, proximal * ones, delta, 0.0)
+    lagrangian = Lagrangian.at(form, centre, form.image(x), step * ones, proximal * ones, delta, 0.0)
     system = form.structure.kkt_system()
     solver = choose_solver(system, Usage.ONCE).solver.setup(system, lagrangian.weights)
     target = lagrangian.target(system, solver, solver.factor(system, lagrangian.weights))

@@ -4,10 +4,9 @@ While x_j stays zero, column j adds nothing to Bx or Ax, and the splits carry th
 sequences. It stays zero as long as |v_j|/τ + |A_jᵀη + B_jᵀ(Bx − c)| ≤ 1, where v is the point and η the
 multiplier of the prox step. By Cauchy-Schwarz this holds while (η, Bx) stays within a radius of where a
 segment began. So a segment runs the library's method on the columns of small radius, measures how far
-(η, Bx) went, and is run again on more columns if that was too far.
+(η, Bx) went, and is run again on more columns if that was too far. The narrow problem is that of the
+solver's own working set, whose choice of columns would change the iterates.
 """
-
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,9 @@ from jax import lax
 
 import fastfb_jax as fb
 from benchmarks.paper.setting import Instance
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.restriction import Known, restrict
+from fastfb_jax.problems.standardise import standardise
 
 # Setting up a segment costs about as much as this many steps on all columns.
 _OVERHEAD = 12
@@ -30,8 +32,10 @@ class WorkingSet:
         self.method = self.choices["method"]
         self.is_flag = isinstance(self.method, fb.FLAG)
         self.lengths = np.sqrt(np.sum(instance.A**2, axis=0) + np.sum(instance.B**2, axis=0))
-        p, n = instance.B.shape
-        self.gram = instance.B.T @ instance.B if n <= 2 * p else None
+        A, b, B, c = instance[:4]
+        fit = fb.Quadratic(B.T @ B, -c @ B) if B.shape[1] <= 2 * len(B) else fb.LeastSquares(B, c)
+        self.form = jax.device_put(standardise(fb.Composite(fb.L1(), fit, A=A, b=b), None)[0])
+        self.origin = Known.at(self.form, jnp.zeros(B.shape[1]))
         self.speed = 0.0  # of (η, Bx), per step
         self.column_steps = 0
 
@@ -75,14 +79,9 @@ class WorkingSet:
         return int(lengths[best]), int(widths[best])
 
     def _run(self, state: fb.State, columns: np.ndarray, length: int) -> tuple[fb.State, float]:
-        A, b, B, c, _, beta = self.instance
-        narrow = jax.tree.map(lambda leaf: leaf[columns] if leaf.shape == B.shape[1:] else leaf, state)
-        if self.gram is None:
-            fit = B.take(columns, 1), c
-        else:
-            fit = self.gram[columns].take(columns, 1), (c @ B)[columns]
-        data = A.take(columns, 1), b, fit, beta
-        narrow, distance = _segment(*data, self.choices, narrow, length, self.gram is not None)
+        narrow = jax.tree.map(lambda leaf: leaf[columns] if leaf.shape == self.lengths.shape else leaf, state)
+        problem = self.form, self.origin, columns, self.instance.beta
+        narrow, distance = _segment(*problem, self.choices, narrow, length)
         return jax.tree.map(np.asarray, narrow), float(distance)
 
     def _widen(self, before: fb.State, narrow: fb.State, columns: np.ndarray) -> fb.State:
@@ -115,25 +114,15 @@ def _multiplier(method: fb.Method, state: fb.State, b: np.ndarray) -> np.ndarray
     return y.dual + method.penalty * (y.image - b) if isinstance(method, fb.FLAG) else y.dual
 
 
-@functools.partial(jax.jit, static_argnames="gram")
+@jax.jit
 def _segment(
-    A: np.ndarray,
-    b: np.ndarray,
-    fit: tuple,
-    beta: float,
-    choices: dict,
-    start: fb.State,
-    length: int,
-    gram: bool,
+    whole: Form, origin: Known, columns: jax.Array, beta: float, choices: dict, start: fb.State, length: int
 ) -> tuple[fb.State, jax.Array]:
     """The state `length` steps later, and the farthest that (η, Bx) went."""
-    h: fb.Function
-    if gram:
-        # Only the gradient BᵀBx − Bᵀc is used, and this form of it takes one product.
-        h = fb.Smooth(lambda x: x @ lax.stop_gradient(fit[0] @ x - fit[1]), lipschitz=1 / beta)
-    else:
-        h = fb.LeastSquares(*fit)
-    split, _ = fb.split(fb.Composite(fb.L1(), h, A=A, b=b), **choices)
+    form, b = restrict(whole, origin, columns)[0], whole.b
+    # Only the gradient is used, and this form of it takes no further product.
+    h = fb.Smooth(lambda x: x @ lax.stop_gradient(form.gradient(x)), lipschitz=1 / beta)
+    split, _ = fb.split(fb.Composite(fb.L1(), h, A=form.K.matrix, b=b), **choices)
     method = choices["method"]
     x, gradient, multiplier = start.last.z.x, split.forward(start.last.z), _multiplier(method, start, b)
 

@@ -1,7 +1,7 @@
 """How `vmap` runs a solve.
 
-Vectorising suits an accelerator. On a CPU it makes every instance wait for the slowest and pushes the
-matrices out of the cache, so there the instances run one after another, or in blocks.
+An accelerator always vectorises. So does a CPU where a step's time is overhead, or where the instances share
+large matrices. Otherwise a batch would push the matrices out of its cache, and the instances run in turn.
 """
 
 import math
@@ -13,26 +13,29 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from fastfb_jax.base import loops, meshes
+from fastfb_jax.base import loops, meshes, platform
 from fastfb_jax.base.struct import PyTree, leaves_and_structure
 
 
-def instancewise(function: Callable[..., PyTree], block: int = 1) -> Callable[..., PyTree]:
-    """`function`, which on a CPU `vmap` applies to `block` instances at a time. It has no derivative."""
+def instancewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`function`, which on a CPU `vmap` applies to one instance at a time. It has no derivative."""
     function = jax.jit(function)
     mapped = custom_vmap(function)
 
     @mapped.def_vmap
     def rule(size: int, batched: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
-        return _map(function, mapped, size, tuple(batched), args, block)
+        return _map(function, mapped, size, tuple(batched), args)
 
     return mapped
 
 
 def with_shared_work(
-    prepare: Callable[[PyTree, bool], PyTree], run: Callable[..., PyTree], block: int = 1
+    prepare: Callable[[PyTree, bool], PyTree], run: Callable[..., PyTree], together: tuple[bool, bool]
 ) -> Callable[[PyTree, PyTree], PyTree]:
-    """(shared, own) ↦ run(prepare(shared, reused), shared, own). An unbatched `shared` is prepared once."""
+    """(shared, own) ↦ run(prepare(shared, reused), shared, own). An unbatched `shared` is prepared once.
+
+    `together` says whether a CPU vectorises: if `shared` is batched after all, and if it is not.
+    """
 
     @jax.jit
     def whole(shared: PyTree, own: PyTree) -> PyTree:
@@ -43,44 +46,40 @@ def with_shared_work(
     @mapped.def_vmap
     def rule(size: int, batched: PyTree, shared: PyTree, own: PyTree) -> tuple[PyTree, PyTree]:
         if size == 1 or any(jax.tree.leaves(batched[0])):
-            return _map(whole, mapped, size, tuple(batched), (shared, own), 1)
-        prepared = prepare(shared, True)
+            return _map(whole, None if together[0] else mapped, size, tuple(batched), (shared, own))
+        prepared, each = prepare(shared, True), jax.jit(run)
         flags = jax.tree.map(lambda _: False, prepared), *batched
-        each = jax.jit(run)
-        return _map(each, instancewise(each, block), size, flags, (prepared, shared, own), block)
+        return _map(each, None if together[1] else instancewise(each), size, flags, (prepared, shared, own))
 
     return mapped
 
 
 def _map(
     plain: Callable[..., PyTree],
-    nestable: Callable[..., PyTree],
+    nestable: Callable[..., PyTree] | None,
     size: int,
     batched: PyTree,
     args: PyTree,
-    block: int,
 ) -> tuple[PyTree, PyTree]:
-    """Map over the batched leaves. `nestable` is `plain` with a batching rule for an enclosing `vmap`."""
-    own, merged = _own_leaves(args, batched)
+    """Map over the batched leaves. Given `nestable`, which has a rule for `vmap`, a CPU runs them in turn."""
+    own, merged = own_leaves(args, batched)
 
-    def of_own_leaves(function: Callable[..., PyTree]) -> Callable[[list[Any]], PyTree]:
-        return lambda own: function(*merged(own))
+    def in_turn(function: Any) -> Callable[[list[Any]], PyTree]:
+        return lambda own: lax.map(lambda one: function(*merged(one)), own)
 
-    # One lane a device keeps a sharded batch in place: a loop over the sharded axis would gather it.
-    lanes = math.gcd(size, meshes.device_count(args))
+    def vectorised() -> PyTree:
+        return jax.vmap(lambda one: plain(*merged(one)))(own)
 
-    def on_cpu(own: list[Any]) -> PyTree:
-        one = of_own_leaves(nestable if lanes == 1 and block == 1 else plain)
-        if lanes == 1:
-            return map_in_blocks(one, own, block)
-        return _in_lanes(lambda lane: map_in_blocks(one, lane, block), own, lanes)
-
-    vectorised = jax.vmap(of_own_leaves(plain))
-    results = lax.platform_dependent(own, cpu=on_cpu, default=vectorised) if size else vectorised(own)
+    if nestable is None or not size:
+        results = vectorised()
+    else:
+        results = platform.choose(
+            cpu=lambda: by_device(in_turn(plain), own, in_turn(nestable)), accelerator=vectorised
+        )
     return results, jax.tree.map(lambda _: True, results)
 
 
-def _own_leaves(args: PyTree, batched: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
+def own_leaves(args: PyTree, batched: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
     """The batched leaves, and a function that puts others in their place."""
     (leaves, treedef), flags = leaves_and_structure(args), jax.tree.leaves(batched)
 
@@ -93,12 +92,26 @@ def _own_leaves(args: PyTree, batched: PyTree) -> tuple[list[Any], Callable[[lis
     return [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag], merged
 
 
-def _in_lanes(function: Callable[[PyTree], PyTree], batch: PyTree, lanes: int) -> PyTree:
-    """Apply a function of batches to equal parts of one, side by side."""
-    results = jax.vmap(function)(
-        jax.tree.map(lambda v: v.reshape(lanes, len(v) // lanes, *v.shape[1:]), batch)
+def all_batched(tree: PyTree, batched: PyTree, size: int) -> PyTree:
+    return jax.tree.map(
+        lambda leaf, flag: leaf if flag else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))), tree, batched
     )
-    return jax.tree.map(lambda v: v.reshape(lanes * v.shape[1], *v.shape[2:]), results)
+
+
+def by_device(
+    function: Callable[[PyTree], PyTree], batch: PyTree, unsharded: Callable[[PyTree], PyTree] | None = None
+) -> PyTree:
+    """Apply a function of batches to each device's part. A loop over a sharded axis would gather it."""
+    parts = math.gcd(len(jax.tree.leaves(batch)[0]), meshes.device_count(batch))
+
+    def whole() -> PyTree:
+        return (unsharded or function)(batch)
+
+    def in_parts() -> PyTree:
+        cut = jax.tree.map(lambda v: v.reshape(parts, len(v) // parts, *v.shape[1:]), batch)
+        return jax.tree.map(lambda v: v.reshape(parts * v.shape[1], *v.shape[2:]), jax.vmap(function)(cut))
+
+    return whole() if parts == 1 else meshes.if_partitioned(batch, in_parts, whole)
 
 
 def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree]:
@@ -117,12 +130,8 @@ def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree
 
     @mapped.def_vmap
     def rule(size: int, batched: PyTree, needed: Any, shared: Any, own: Any, result: Any) -> tuple[Any, Any]:
-        rest = jax.tree.map(
-            lambda leaf, flag: leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape)),
-            (needed, own, result),
-            (batched[0], *batched[2:]),
-        )
-        leaves, merged = _own_leaves(shared, batched[1])
+        rest = all_batched((needed, own, result), (batched[0], *batched[2:]), size)
+        leaves, merged = own_leaves(shared, batched[1])
 
         def in_turn(batch: PyTree) -> PyTree:
             leaves, (needed, own, result) = batch
@@ -149,8 +158,7 @@ def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree
             # An index that differs between devices would change the types that a closure was staged for.
             found = loops.when(jnp.any(rest[0]), scanned, rest[2])
         else:
-            lanes = math.gcd(size, meshes.device_count((shared, rest)))
-            found = in_turn((leaves, rest)) if lanes == 1 else _in_lanes(in_turn, (leaves, rest), lanes)
+            found = by_device(in_turn, (leaves, rest))
         return found, jax.tree.map(lambda _: True, found)
 
     return mapped

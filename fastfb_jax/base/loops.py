@@ -93,7 +93,12 @@ def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carr
     def updated() -> Carry:
         return _select_if_batched(*varying((condition, update(carry), carry)))
 
-    return lax.cond(across_batch(jnp.any, condition), updated, lambda: varying(carry))
+    branch = across_batch(jnp.max, condition.astype(jnp.int32))
+    return lax.switch(branch, (lambda: varying(carry), updated))
+
+
+def anywhere(condition: jax.Array) -> jax.Array:
+    return across_batch(jnp.any, condition)
 
 
 def across_batch(reduce: Callable[..., jax.Array], value: jax.Array) -> jax.Array:

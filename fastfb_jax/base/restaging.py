@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.api_util import debug_info as debug_info_of
 from jax.extend import core
 from jax.sharding import NamedSharding
 
@@ -151,19 +152,24 @@ def stage_rule(eqn: core.JaxprEqn) -> tuple[core.ClosedJaxpr, list[int]]:
     raise errors[0]
 
 
-def _stage_rule(eqn: core.JaxprEqn, moving: list[int]) -> core.ClosedJaxpr:
+def alone(eqn: core.JaxprEqn) -> core.Jaxpr:
+    """The program of one equation."""
     inputs: list[Any] = [core.Var(atom.aval) for atom in eqn.invars]
     outputs: list[Any] = [core.Var(atom.aval) for atom in eqn.outvars]
-    debug_info = eqn.params["call_jaxpr"].jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    alone = core.Jaxpr(
-        [], inputs, outputs, [eqn.replace(invars=inputs, outvars=outputs)], eqn.effects, debug_info
-    )
+    debug_info = debug_info_of("equation", alone, (), {})._replace(arg_names=None, result_paths=None)
+    equations = [eqn.replace(invars=inputs, outvars=outputs)]
+    return core.Jaxpr([], inputs, outputs, equations, eqn.effects, debug_info)
+
+
+def _stage_rule(eqn: core.JaxprEqn, moving: list[int]) -> core.ClosedJaxpr:
+    program = alone(eqn)
+    inputs, outputs = program.invars, program.outvars
     forward = eqn.primitive.name == "custom_jvp_call"
 
     def rule(primals: list[Any], linear: list[Any]) -> Any:
         def of_moving(*values: Any) -> list[Any]:
             given = dict(zip(moving, values, strict=True))
-            results = jax.core.eval_jaxpr(alone, [], *(given.get(i, p) for i, p in enumerate(primals)))
+            results = jax.core.eval_jaxpr(program, [], *(given.get(i, p) for i, p in enumerate(primals)))
             return [result for result, atom in zip(results, outputs, strict=True) if _is_inexact(atom)]
 
         at = [primals[index] for index in moving]

@@ -23,8 +23,30 @@ SMALL_MATRIX = 2**14
 LARGE_MATRICES = 2**16
 # Such a block turns each product into a fast matrix product.
 BLOCK = 64
+# From this many on, a matrix is squared in strips that stay in the cache, and not as a copy.
+HUGE_MATRIX = 2**20
+CACHED_ENTRIES = 2**16
+# A CPU takes many instances at once if a step reads no more numbers than this for each,
+SMALL_PROBLEM = 2**11
+# and below this many, its vector instructions run across the batch.
+TINY_PROBLEM = 2**8
+# A step reads about this many vectors.
+STEP_VECTORS = 8
+# Arrays up to this size are gathered as one. Larger ones would only be copied apart again.
+PACKED_LEAF = 256
+# Few small problems reach the general loop, so few lanes wait for them.
+STRAGGLERS = 8
+# The numbers of the instances that go together: what a CPU's cache holds, and what keeps an accelerator busy.
+CPU_ENTRIES = 2**14
+ACCELERATOR_ENTRIES = 2**19
+# A round of reweighted ADMM reads so many times less where the matrices are shared.
+SHARED_SAVING = 3
+# However large a batch, an accelerator takes it in at most this many parts.
+MOST_PARTS = 12
 # With no more numbers than this, a step's time is overhead, and float64 costs nothing.
 SMALL_DATA = 2**16
+# A CPU multiplies rows whose length is no multiple of this partly without vector instructions.
+VECTOR_LENGTH = 8
 # A joint reduction adds in sequence. For longer arrays a plain one is faster and rounds less.
 JOINT_REDUCTION = 4096
 # A dense factor needs about 32·order² bytes. Beyond either size nothing is made dense.
@@ -112,8 +134,6 @@ REACHABLE_ROUNDINGS = 50
 MAX_ITER = 100_000
 # Steps between two checks. A check costs about as much as three.
 CHUNK = 25
-# An eager call first runs a smaller program, which gives up here, before the first line search would start.
-EASY_STEPS = 125
 # Default steps stay this far inside their bound, as the paper's do.
 STEP_SAFETY = 0.99
 # ADMM's weight of an equality, and the inverse of that of a free entry, as in OSQP.
@@ -127,19 +147,56 @@ WEIGHT_CHANGE = 10
 WEIGHT_RANGE = ByPrecision(1e6, 1e3)
 # A smaller change of it is not worth a new factorisation.
 REFACTOR_AT = 1.5
-# Momentum slows an easy problem, so epochs that start this early run the plain iteration, over-relaxed.
-PLAIN_STEPS = 300
+# Momentum slows an easy problem. It waits for an epoch whose chunks each leave this share of the residual.
+SLOW_CONTRACTION = 0.7
+# Until then the plain iteration runs, over-relaxed. That is FastFB with an α far above every step count.
 PLAIN_RELAXATION = 1.8
-# With an α so far above every step count, FastFB has no momentum.
 PLAIN_ALPHA = 1e9
-# After k steps, FastFB's α is max(ALPHA_SCALE / (ALPHA_DELAY + k), LEAST_ALPHA).
-ALPHA_SCALE = 1e4
-ALPHA_DELAY = 100
-LEAST_ALPHA = 3
+# On a slow problem, early momentum takes fewest steps.
+DEFAULT_ALPHA = 3.0
 # Beside a forward step, late momentum takes fewer steps.
 FORWARD_ALPHA = 30.0
 # Just below the bound of 2, at which the relaxed resolvent stops being averaged.
 OVER_RELAXATION = 1.98
+
+# Reweighted ADMM
+
+# Steps in a round. Its factorisations cost about twice as much.
+ROUND = 20
+# Rounds before the general loop takes over. A prox that is not separable keeps its metric, so it has fewer.
+REWEIGHTED_ROUNDS = 10
+UNWEIGHTED_ROUNDS = 2
+# A primal weight above the best for convergence shows the active set sooner.
+REWEIGHTED_START = 2.0
+# A weight moves by this factor in a round. At the limit, a wrong guess is still undone within one.
+REWEIGHTING = 10
+REWEIGHTING_LIMIT = ByPrecision(100, 10)
+# Active-set factorisations in a round, for a separable prox: one for ADMM's guess, and one to correct it.
+ROUND_FACTORISATIONS = 2
+# A generalised Hessian that changes by this factor has passed a kink.
+HESSIAN_JUMP = 100
+
+# The working set
+
+# It needs matrices of this many entries, with so many times as many columns as it holds.
+WORKING_SET_ENTRIES = 2**18
+WIDE = 4
+# Its columns for each row of the fit. After steps in all columns, fewer are needed to choose from.
+COLUMNS_PER_ROW = 1 / 2
+GUESSED_COLUMNS_PER_ROW = 3 / 8
+# Its columns for the fit, at most, and for each constraint.
+MAX_WORKING_SET = 1000
+COLUMNS_PER_CONSTRAINT = 8
+# Passes over all columns, and the most steps in each.
+WORKING_SET_PASSES = 24
+PASS_STEPS = 40
+# Spare room goes to the columns that would enter if the gradient were this many times as steep.
+NEARLY_VIOLATING = 4
+# Steps in all columns before the first pass, and the share of the gradient to which they scale f up.
+GUESSING_STEPS = 20
+CONTINUATION = 0.5
+# The same steps in the chosen columns, where there are no constraints.
+GRADIENT_STEPS = 30
 
 # Backtracking on a Lipschitz constant
 

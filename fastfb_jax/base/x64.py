@@ -132,6 +132,8 @@ def _transpose(cotangents: Sequence[Any], *args: Any, **params: Any) -> list[Any
     return _merged(blank, linear, _transformed(pulled, operands, **params))
 
 
+# Some JAX versions expand certain operations before lowering. Inside the program, `_lower` sees to that.
+_primitive.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _primitive.def_impl(_evaluate)
 _primitive.def_effectful_abstract_eval(lambda *_, program, narrow: (program.out_avals, program.effects))
 mlir.register_lowering(_primitive, _lower)

@@ -12,7 +12,7 @@ from fastfb_jax.diagnostics.accuracy import pieces_in_doubt
 from fastfb_jax.engine.conditioning import equilibrated_steps
 from fastfb_jax.engine.residuals import judge, measure
 from fastfb_jax.engine.scales import ResidualScales
-from fastfb_jax.engine.sides import sides
+from fastfb_jax.engine.sides import Squares, sides
 from fastfb_jax.linalg import operators, tree
 from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.problems import faults
@@ -65,7 +65,7 @@ def diagnose(form: Form, x: jax.Array, dual: jax.Array, tol: jax.Array, wanted: 
     point = nearest(steps)
     returned = Point.of(x=x, mu=point.mu, u=point.u, dual=dual)
     judged = judge(form, scales, returned, form.structure.resolution)
-    on_rows, on_columns = sides(form, scales.squares, returned, gradient)
+    on_rows, on_columns = sides(form, Squares.of(form), returned, gradient)
     system = Optimality.at(form, point, steps, wanted)
     return Diagnosis(
         rows=Entries(judged.rows, on_rows.residual),

@@ -1,5 +1,6 @@
 """The words of `explain`."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -152,7 +153,7 @@ def _ran_out(run: Run, solution: Solution) -> bool:
     if run.max_iter is not None or steps >= settings.MAX_ITER:
         return steps >= (run.max_iter or settings.MAX_ITER)
     return bool(
-        steps % settings.CHUNK
+        steps % math.gcd(settings.CHUNK, settings.ROUND)
         or solution.residual > stall_level(SINGLE if run.form.b.size else run.arithmetic.data)
     )
 

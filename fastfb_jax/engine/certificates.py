@@ -76,6 +76,7 @@ def _farkas(
     absorbed, column_support = form.f.domain_support(-combined)
     held, _ = form.f.domain_support(jnp.where(point.mu != 0, -combined, 0))
     # A variable with tiny coefficients can meet the rows by being huge, whatever its curvature says.
+    assert scales.squares is not None
     lengths = scales.squares.K.adjoint(row**-2)
     reach = jnp.maximum(column, jnp.where(lengths > 0, jax.lax.rsqrt(lengths), 0))
     shift, norm, residual, angle = tally(

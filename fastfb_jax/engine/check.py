@@ -67,8 +67,6 @@ def _search_if_wanted(data: SolverData, request: _Request, found: _Found) -> _Fo
 
 
 def _evidence(data: SolverData, wanted: jax.Array, at: Checked, difference: Point, old: Evidence) -> Evidence:
-    if data.options.easy_only:
-        return old
     form, scales = seldom_used((data.form, data.scales))
     return loops.when(wanted, lambda _: fuse(examine(form, scales, at.point, at.residuals, difference)), old)
 

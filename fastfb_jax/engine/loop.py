@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import loops, refill, settings
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.engine import monitor, restarts, termination
 from fastfb_jax.engine.backtracking import backtrack
@@ -12,47 +12,59 @@ from fastfb_jax.engine.check import check
 from fastfb_jax.engine.newton import schedule
 from fastfb_jax.engine.residuals import Residuals, measure
 from fastfb_jax.engine.solution import Status
-from fastfb_jax.engine.state import Checked, LoopState, SolverData
+from fastfb_jax.engine.state import Checked, LoopState, Progress, SolverData
 from fastfb_jax.linalg import operators
 from fastfb_jax.methods.base import State
 from fastfb_jax.problems.point import Point
-from fastfb_jax.splittings.base import Split, Steps
+from fastfb_jax.splittings.base import Split
 
 
-def iterate(data: SolverData, point: Point, steps: Steps, status: jax.Array) -> LoopState:
-    """Run from a point until the instance has a status."""
+def iterate(data: SolverData, begun: Progress, warm: bool) -> Progress:
+    """Run until the instance has a status."""
     form, zero, yes = data.form, jnp.int32(0), jnp.asarray(True)
+    data = data.replace(scales=data.scales.with_squares(form))
+    point, steps = begun.current.point, begun.steps
     known = measure(form, data.scales, point) if data.backtracks else Residuals.unknown(form.dtype)
     # The first chunk factorises and starts the method, as any restart does, so that is compiled once.
     factor = loops.zeros_like_result(lambda: data.factor(steps))
+    # A solution that was rounded to float32 lacks only digits, which a Newton step restores.
+    rounded = warm and form.structure.widened and schedule.has_newton_phase(data)
+    stepless = begun.current.residuals.lenient <= data.tol if rounded else None
     start = LoopState(
-        status=status,
-        iterations=zero,
+        status=begun.status,
+        iterations=begun.iterations,
         current=Checked(point, known),
         anchor=point,
         anchor_tangent=known.tangent,
-        anchored_at=zero,
+        anchored_at=begun.iterations,
+        contraction=jnp.zeros((), form.dtype),
         method_state=loops.zeros_like_result(lambda: _started(data, data.split(steps, factor, point), point)),
         steps=steps,
         factor=factor,
         restart=yes,
         refactor=yes,
+        stepless=stepless,
         next_newton=jnp.int32(schedule.first_attempt(data)),
         lowest=known.total,
-        lowest_at=zero,
-        certificate=jnp.zeros(sum(form.K.shape), form.dtype),
+        lowest_at=begun.iterations,
+        certificate=begun.certificate,
         seeking_feasibility=~yes,
         backtracks=zero if data.backtracks else None,
         steepest=operators.probe(point.size, form.dtype) if data.backtracks else None,
     )
-    return loops.while_loop(lambda state: state.running, lambda state: _round(data, state), start)
+    end = refill.while_loop(lambda state: state.running, _round, data, start, data.lanes(opening=False))
+    return Progress(**{name: getattr(end, name) for name in Progress._fields})
 
 
 def _round(data: SolverData, state: LoopState) -> LoopState:
-    if not data.options.easy_only:
-        data = data.replace(form=data.form.replace(q=jnp.where(state.seeking_feasibility, 0, data.form.q)))
+    data = data.replace(form=data.form.replace(q=jnp.where(state.seeking_feasibility, 0, data.form.q)))
     earlier, before = state, state.current
-    state, point, budget = _chunk(data, state)
+    if state.stepless is None:
+        state, point, budget = _chunk(data, state)
+    else:
+        skipped = state._replace(stepless=jnp.asarray(False))
+        only_newton = skipped, before.point, jnp.int32(settings.ACTIVE_SET_STEPS)
+        state, point, budget = loops.when(~state.stepless, lambda _: _chunk(data, skipped), only_newton)
     state, evidence = check(data, state, point, budget)
     if data.monitor is not None:
         # A vectorised batch also steps its finished instances, whose results are thrown away.
@@ -63,6 +75,9 @@ def _round(data: SolverData, state: LoopState) -> LoopState:
     state = state._replace(restart=state.restart | (due & data.options.restart))
     state = backtrack(data, state, before) if data.backtracks else termination.if_diverged(state, before)
     state = termination.if_proved_or_spent(data, restarts.begin_epoch(data, state, due), evidence)
+    if earlier.stepless is not None:
+        # If the Newton steps fail, the loop begins as if they had not been tried.
+        state = loops.select(earlier.stepless & state.running, skipped, state)
     return _move_points(earlier, fuse(state, scalars_only=True), evidence)
 
 
@@ -87,10 +102,7 @@ def _chunk(data: SolverData, state: LoopState) -> tuple[LoopState, Point, jax.Ar
         factor = loops.when(state.refactor, lambda _: data.factor(state.steps), factor)
     split = data.split(state.steps, factor, near)
     method_state = loops.select(state.restart, _started(data, split, near), state.method_state)
-    method, max_iter = data.method, data.options.max_iter
-    if data.options.schedule_momentum:
-        alpha, relaxation = restarts.scheduled_momentum(state.anchored_at.astype(data.form.dtype))
-        method = method.replace(alpha=alpha, relaxation=relaxation)
+    method, max_iter = data.method._for_epoch(state.contraction), data.options.max_iter
     length = min(settings.CHUNK, max_iter)
     allowed = jnp.minimum(length, max_iter - state.iterations)
     state, last_k = state._replace(iterations=state.iterations + allowed), method_state.k + allowed

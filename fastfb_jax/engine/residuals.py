@@ -34,7 +34,7 @@ from fastfb_jax.base import settings
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.engine.newton import system
 from fastfb_jax.engine.scales import ResidualScales
-from fastfb_jax.engine.sides import Side, sides
+from fastfb_jax.engine.sides import Side, Squares, sides
 from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form
@@ -101,7 +101,7 @@ def measure(form: Form, scales: ResidualScales, point: Point) -> Residuals:
 def judge(form: Form, scales: ResidualScales, point: Point, eps: float | None = None) -> Judged:
     """`eps` is the point's rounding, if that is coarser than the arithmetic's."""
     x, gradient = point.x, form.gradient(point.x)
-    rows, columns = fuse(sides(form, scales.squares, point, gradient))
+    rows, columns = fuse(sides(form, scales.squares or Squares.of(form), point, gradient))
     column, row = form.split(scales.units)
     # Where nothing holds x, the terms of ∇h cancel, and only they show how large multipliers would be.
     least = scales.gradient_norm if form.structure.quadratic else column * columns.cancelling

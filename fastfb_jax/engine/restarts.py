@@ -1,4 +1,4 @@
-"""When the method restarts, and with which primal weight and momentum it goes on."""
+"""When the method restarts, and with which primal weight it goes on."""
 
 from typing import Any
 
@@ -31,18 +31,6 @@ def revised_weight(
     return jnp.where(jnp.isnan(change), weight, revised)
 
 
-def scheduled_momentum(steps: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """FastFB's α and relaxation for an epoch that starts after so many steps, where there is no forward part.
-
-    Momentum slows a well-conditioned problem and speeds a hard one, and a long solve is a hard one. So the
-    first epochs have none: with α huge, FastFB is the plain iteration, relaxed by half its own factor.
-    """
-    plain = steps < settings.PLAIN_STEPS
-    alpha = jnp.maximum(settings.ALPHA_SCALE / (settings.ALPHA_DELAY + steps), settings.LEAST_ALPHA)
-    relaxation = jnp.where(plain, 2 * settings.PLAIN_RELAXATION, settings.OVER_RELAXATION)
-    return jnp.where(plain, settings.PLAIN_ALPHA, alpha), relaxation.astype(alpha.dtype)
-
-
 def is_due(state: LoopState, before: Checked) -> jax.Array:
     tangents = state.current.residuals.tangent, before.residuals.tangent, state.anchor_tangent
     epoch = state.iterations - state.anchored_at
@@ -51,6 +39,9 @@ def is_due(state: LoopState, before: Checked) -> jax.Array:
 
 def begin_epoch(data: SolverData, state: LoopState, due: jax.Array) -> LoopState:
     """Begin an epoch if a restart is due or was asked for. Only a restart may change the metric."""
+    contraction = jnp.where(
+        state.restart | due, jnp.fmax(state.contraction, _contraction(state)), state.contraction
+    )
     if data.options.adapt and not data.splitting.fixed:
         state = _adapt_weight(data, state)
     tangent, anchored_at = loops.select(
@@ -58,7 +49,14 @@ def begin_epoch(data: SolverData, state: LoopState, due: jax.Array) -> LoopState
         (state.current.residuals.tangent, state.iterations),
         (state.anchor_tangent, state.anchored_at),
     )
-    return state._replace(anchor_tangent=tangent, anchored_at=anchored_at)
+    return state._replace(anchor_tangent=tangent, anchored_at=anchored_at, contraction=contraction)
+
+
+def _contraction(state: LoopState) -> jax.Array:
+    """The factor by which a chunk of this epoch has lowered the tangent residual, on average."""
+    weight = state.steps.primal_weight
+    decay = state.current.residuals.tangent.squared(weight) / state.anchor_tangent.squared(weight)
+    return decay ** (settings.CHUNK / 2 / (state.iterations - state.anchored_at).astype(decay.dtype))
 
 
 def _adapt_weight(data: SolverData, state: LoopState) -> LoopState:

@@ -8,15 +8,17 @@ import jax.numpy as jnp
 
 from fastfb_jax.base import batching, loops, settings
 from fastfb_jax.base.fusion import fuse
-from fastfb_jax.base.struct import Scalar, Struct, static
+from fastfb_jax.base.struct import Struct, static
+from fastfb_jax.engine import loop, reweighted, working_set
 from fastfb_jax.engine.certificates import normalised
 from fastfb_jax.engine.conditioning import equilibrated_steps
-from fastfb_jax.engine.loop import iterate
 from fastfb_jax.engine.monitor import Monitor
+from fastfb_jax.engine.newton import system
 from fastfb_jax.engine.precision import converted
 from fastfb_jax.engine.scales import ResidualScales
 from fastfb_jax.engine.solution import Status
-from fastfb_jax.engine.state import RUNNING, LoopState, Options, SolverData
+from fastfb_jax.engine.start import Start, begin
+from fastfb_jax.engine.state import RUNNING, Options, Progress, SolverData
 from fastfb_jax.linalg import operators
 from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.methods.base import Method
@@ -25,7 +27,7 @@ from fastfb_jax.problems.faults import Fault
 from fastfb_jax.problems.form import Form, Structure
 from fastfb_jax.problems.point import Point, join
 from fastfb_jax.problems.scaling import Scaling, equilibrate, has_wild_units, unit_scaling
-from fastfb_jax.splittings.base import Setup, Splitting, Steps, lipschitz_bounds
+from fastfb_jax.splittings.base import Setup, Splitting, lipschitz_bounds
 
 
 class Prepared(Struct):
@@ -37,14 +39,6 @@ class Prepared(Struct):
     pattern: tuple[jax.Array, jax.Array, jax.Array]
     fault: jax.Array
     reused: bool = static()
-
-
-class Start(NamedTuple):
-    x: jax.Array
-    # Without a warm start there are no more fields, and one that failed is ignored.
-    warm: jax.Array | None = None
-    dual: jax.Array | None = None
-    primal_weight: jax.Array | None = None
 
 
 class Instance(NamedTuple):
@@ -72,8 +66,10 @@ class Outcome(NamedTuple):
     least_sizes: jax.Array  # against which the errors of tiny entries of x and λ are judged
 
 
-def prepare(structure: Structure, splitting: Splitting, options: Options | None, reused: bool) -> Prepared:
-    """Without `options`, the defaults hold."""
+def prepare(
+    structure: Structure, splitting: Splitting, options: Options | None, reused: bool, deferred: bool = False
+) -> Prepared:
+    """Without `options`, the defaults hold. If `deferred`, the general loop sets up the splitting itself."""
     scale, easy_only = (options.scale, options.easy_only) if options else (True, False)
     fault = faults.matrix_fault(structure)
     structure = operators.seldom_used(structure.compact())
@@ -89,7 +85,7 @@ def prepare(structure: Structure, splitting: Splitting, options: Options | None,
     metric = scaling if scale and not splitting.fixed else unit_scaling(structure)
     return Prepared(
         splitting=splitting,
-        setup=splitting.setup(structure, metric, reused),
+        setup=Setup(metric) if deferred else splitting.setup(structure, metric, reused),
         scaling=scaling,
         pattern=(structure.free, structure.equality_rows, structure.free_rows),
         fault=fault,
@@ -103,26 +99,29 @@ def _with_pattern(structure: Structure, pattern: Any) -> Structure:
 
 
 def run(instance: Instance, splitting: Splitting, prepared: Prepared | None, options: Options) -> Outcome:
-    structure = instance.form.structure
-    instance = instance._replace(form=instance.form.replace(structure=None))
-    block = settings.BLOCK if _is_large(structure) else 1
+    form, structure = instance.form, instance.form.structure
+    instance = instance._replace(form=form.replace(structure=None))
+    small = system.is_small(form)
+    together = small, small or _is_large(structure)
     # Bounds that vary over a batch must not make the factorisation vary with them.
     masks = structure.free, structure.equality_rows, structure.free_rows
     structure = _with_pattern(structure, (loops.across_batch(jnp.all, mask) for mask in masks))
     solve = functools.partial(_solve_one, options)
     if prepared is not None:
-        return batching.instancewise(solve, block)(prepared, structure, instance)
+        return (solve if together[1] else batching.instancewise(solve))(prepared, structure, instance)
     # A batch of widened matrices travels in the data's dtype, so that a CPU widens one instance at a time.
     dtype, packed = structure.dtype, min(structure.dtype, structure.data_dtype)
     structure = _with_matrices_in(structure, dtype, packed)
 
     def shared_work(shared: tuple[Structure, Splitting], reused: bool) -> tuple[Prepared, Structure]:
         structure = _with_matrices_in(shared[0], packed, dtype)
-        return prepare(structure, shared[1], options, reused), structure
+        deferred = (small or not reused) and reweighted.applies(form, splitting, options, False)
+        deferred |= working_set.applies(form, options)
+        return prepare(structure, shared[1], options, reused, deferred), structure
 
-    return batching.with_shared_work(shared_work, lambda work, _, own: solve(work[0], work[1], own), block)(
-        (structure, splitting), instance
-    )
+    return batching.with_shared_work(
+        shared_work, lambda work, _, own: solve(work[0], work[1], own), together
+    )((structure, splitting), instance)
 
 
 def _with_matrices_in(structure: Structure, old: Any, new: Any) -> Structure:
@@ -159,32 +158,44 @@ def _solve_one(options: Options, prepared: Prepared, structure: Structure, insta
         tol=instance.tol,
         monitor=instance.progress,
         options=options,
+        reused=prepared.reused,
         in_blocks=in_blocks,
     )
     fault = faults.worst(prepared.fault, instance.fault, faults.vector_fault(form, instance.start.x))
     refused = jnp.where(fault == Fault.EMPTY_DOMAIN, Status.INFEASIBLE, Status.INVALID_INPUT)
     status = jnp.where(fault == Fault.NONE, RUNNING, refused).astype(jnp.int32)
     fault, status = fuse((fault, status))
-    point, weight = _first_point(data, instance.start)
-    return _outcome(
-        data, iterate(data, point, Steps(primal_weight=weight, lipschitz=lipschitz), status), fault
-    )
+    return _outcome(data, _iterate(data, instance.start, status, lipschitz), fault)
 
 
-def _first_point(data: SolverData, start: Start) -> tuple[Point, jax.Array]:
-    """The certified point nearest to the start, and the first primal weight."""
-    form, weight = operators.seldom_used(data.form), data.scales.primal_weight
-    multipliers: Scalar = 0.0
-    if start.warm is not None:
-        assert start.dual is not None
-        weight = jnp.where(start.warm, first_positive(start.primal_weight, weight), weight)
-        mu = -form.gradient(start.x) - form.K.adjoint(start.dual)
-        multipliers = jnp.where(start.warm, join(mu, start.dual), 0)
-    steps = data.setup.scaling.steps / jnp.maximum(weight, data.scales.curvature)
-    return form.certified(form.image(start.x) + steps * multipliers, steps), weight
+def _iterate(data: SolverData, start: Start, status: jax.Array, lipschitz: jax.Array) -> Progress:
+    """An opening, if one suits the problem, and then the general loop for whatever is unsolved."""
+    form, options, warm = data.form, data.options, False
+    if working_set.applies(form, options):
+        start, iterations = working_set.improve(data, start, status == RUNNING)
+        progress = begin(data, start, status, lipschitz)._replace(iterations=iterations)
+    elif reweighted.applies(form, data.splitting, options, data.in_blocks):
+        progress = reweighted.iterate(data, begin(data, start, status, lipschitz), start.warm)
+    else:
+        progress, warm = begin(data, start, status, lipschitz), start.warm is not None
+        if not warm:
+            return _general(data, False, progress)
+    progress = progress.ended(progress.current.residuals.total <= data.tol, Status.SOLVED)
+    if options.easy_only:
+        return progress.ended(progress.running, Status.MAX_ITER)
+    return loops.when(progress.running, functools.partial(_general, data, warm), progress)
 
 
-def _outcome(data: SolverData, end: LoopState, fault: jax.Array) -> Outcome:
+def _general(data: SolverData, warm: bool, progress: Progress) -> Progress:
+    if data.setup.is_deferred:
+        setup = data.splitting.setup(data.form.structure, data.setup.scaling, data.in_blocks)
+        data = data.replace(setup=operators.for_blocks(setup) if data.in_blocks else setup)
+        lipschitz = lipschitz_bounds(data.form, setup, progress.current.point.x).upper
+        progress = progress._replace(steps=progress.steps._replace(lipschitz=lipschitz))
+    return loop.iterate(data, progress, warm)
+
+
+def _outcome(data: SolverData, end: Progress, fault: jax.Array) -> Outcome:
     form, scales, (point, residuals) = data.form, data.scales, end.current
     point = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v) & (fault == Fault.NONE), v, 0), point)
     forgiven = (end.status == Status.SOLVED) & (residuals.total > data.tol)

@@ -42,7 +42,7 @@ class ResidualScales(Struct):
 
     units: jax.Array  # the roots of `Scaling.steps`
     floors: jax.Array  # ψ and φ in the user's units, before their limits
-    squares: Squares
+    squares: Squares | None  # as large as the matrices, so made where they are needed
     curvature: jax.Array
     gradient_norm: jax.Array  # of ∇h(0)
     primal_floor: jax.Array  # the largest datum, below which the size of x is not taken
@@ -56,6 +56,9 @@ class ResidualScales(Struct):
     def steps(self, primal_weight: Any) -> jax.Array:
         """Those of F's prox, when the multipliers are `primal_weight` times as large as (x, u)."""
         return self.units**2 / primal_weight
+
+    def with_squares(self, form: Form) -> "ResidualScales":
+        return self.replace(squares=Squares.of(form))
 
     @classmethod
     def of(cls, form: Form, scaling: Scaling, tol: jax.Array) -> "ResidualScales":
@@ -100,4 +103,4 @@ class ResidualScales(Struct):
         )
         floors = join(sizes["typical_dual"] / column, sizes["typical_primal"] * row)
         tol = jnp.maximum(tol, default_tol(form.dtype))
-        return cls(units=units, floors=floors, squares=Squares.of(form), tol=tol, **sizes)
+        return cls(units=units, floors=floors, squares=None, tol=tol, **sizes)

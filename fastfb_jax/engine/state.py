@@ -5,8 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from fastfb_jax.base import settings
+from fastfb_jax.base.refill import Lanes
 from fastfb_jax.base.struct import PyTree, Struct, static
 from fastfb_jax.engine.monitor import Monitor
+from fastfb_jax.engine.newton import system
 from fastfb_jax.engine.residuals import Residuals, Tangent
 from fastfb_jax.engine.scales import ResidualScales
 from fastfb_jax.engine.solution import Status
@@ -28,10 +31,16 @@ class Options(NamedTuple):
     restart: bool
     adapt: bool
     polish: bool
-    schedule_momentum: bool = False
+    # Whether the method and the splitting are the solver's own choice.
+    default: bool = False
     precision: str | None = None
-    # Leave out what only hard problems need, and end with `MAX_ITER` where it would start.
+    # Leave out the general loop, and end with `MAX_ITER` where it would start.
     easy_only: bool = False
+
+    @property
+    def opens(self) -> bool:
+        """Whether a working set or reweighted ADMM may come before the general loop."""
+        return self.default and self.scale and self.restart and self.adapt and self.polish
 
 
 class SolverData(Struct):
@@ -45,6 +54,7 @@ class SolverData(Struct):
     tol: jax.Array
     monitor: Monitor | None
     options: Options = static()
+    reused: bool = static()  # whether other instances have the same matrices
     in_blocks: bool = static()  # whether a batch shares the products of each step
 
     @property
@@ -56,6 +66,22 @@ class SolverData(Struct):
     def adapts(self) -> bool:
         """Whether the primal weight is revised regularly."""
         return self.options.adapt and self.options.restart and not self.splitting.fixed
+
+    def lanes(self, opening: bool) -> Lanes:
+        """How a batch takes its turns, in reweighted ADMM or in the general loop."""
+        small, entries = system.is_small(self.form), system.entries(self.form, self.in_blocks)
+        if self.monitor is not None:
+            # It hears of the whole batch at once.
+            return Lanes(cpu=None, accelerator=None, on_cpu=False)
+        cpu = settings.CPU_ENTRIES // entries if opening else settings.STRAGGLERS
+        saving = settings.SHARED_SAVING if opening and self.reused else 1
+        return Lanes(
+            cpu=settings.BLOCK if self.in_blocks else max(cpu, 1),
+            accelerator=max(saving * settings.ACCELERATOR_ENTRIES // entries, 1),
+            on_cpu=small or self.in_blocks,
+            batch_last=opening and entries <= settings.TINY_PROBLEM,
+            whole_first_turn=opening,
+        )
 
     def factor(self, steps: Steps) -> PyTree:
         return self.splitting.factor(self.form.structure, self.setup, steps)
@@ -73,6 +99,28 @@ class Checked(NamedTuple):
     residuals: Residuals
 
 
+class Progress(NamedTuple):
+    """What one stage of a solve hands to the next."""
+
+    status: jax.Array
+    iterations: jax.Array
+    current: Checked
+    steps: Steps
+    certificate: jax.Array
+    seeking_feasibility: jax.Array
+
+    @property
+    def running(self) -> jax.Array:
+        return self.status == RUNNING
+
+    def ended(self, condition: jax.Array, status: Status) -> "Progress":
+        return self._replace(status=_ended(self.status, condition, status))
+
+
+def _ended(old: jax.Array, condition: jax.Array, status: Status) -> jax.Array:
+    return jnp.where(condition & (old == RUNNING), jnp.int32(status), old)
+
+
 class LoopState(NamedTuple):
     """The loop's state between two chunks."""
 
@@ -82,11 +130,13 @@ class LoopState(NamedTuple):
     anchor: Point  # at the last restart
     anchor_tangent: Tangent
     anchored_at: jax.Array
+    contraction: jax.Array  # of the tangent residual in a chunk, in the slowest epoch so far
     method_state: State
     steps: Steps
     factor: PyTree
     restart: jax.Array
     refactor: jax.Array
+    stepless: jax.Array | None  # whether the start goes to the Newton steps as it is
     next_newton: jax.Array
     lowest: jax.Array  # residual
     lowest_at: jax.Array
@@ -102,4 +152,4 @@ class LoopState(NamedTuple):
 
     def ended(self, condition: jax.Array, status: Status) -> "LoopState":
         """With this status if `condition` holds and there is none yet."""
-        return self._replace(status=jnp.where(condition & self.running, jnp.int32(status), self.status))
+        return self._replace(status=_ended(self.status, condition, status))

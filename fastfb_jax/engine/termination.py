@@ -47,7 +47,7 @@ def if_proved_or_spent(data: SolverData, state: LoopState, evidence: Evidence) -
         .ended(forgiven, Status.SOLVED)
         .ended(stalled | (iterations >= data.options.max_iter), Status.MAX_ITER)
     )
-    if data.options.easy_only or not (data.form.has_objective and data.form.structure.quadratic):
+    if not (data.form.has_objective and data.form.structure.quadratic):
         return state
     found = evidence.unbounded & state.running & ~state.seeking_feasibility
     return loops.select(found, _seeking_feasibility(data, state), state)

@@ -102,6 +102,10 @@ class LInfBall(Set):
     def separable(self) -> bool:
         return True
 
+    @property
+    def _sparse(self) -> bool:
+        return True
+
     def _variable(self) -> PyTree | None:
         return shaped_parameter(self.radius)
 

@@ -48,6 +48,11 @@ class Function(Struct):
         """Whether the gradient is Lipschitz, so that the function can be `h`."""
         return False
 
+    @property
+    def _sparse(self) -> bool:
+        """Whether kinks or bounds can hold single entries, or groups of them at zero."""
+        return False
+
     def _variable(self) -> PyTree | None:
         """A pytree of arrays shaped like the variable, if the parameters determine it."""
         return None

@@ -47,6 +47,10 @@ class Box(Set):
     def separable(self) -> bool:
         return True
 
+    @property
+    def _sparse(self) -> bool:
+        return True
+
     def _variable(self) -> PyTree | None:
         return shaped_parameter(self.lower, self.upper)
 

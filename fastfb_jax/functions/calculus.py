@@ -81,6 +81,10 @@ class Scaled(Wrapper):
         self.function = as_proximable("function", function)
         self.weight = as_scalar("weight", weight, lambda v: ~(v <= 0), "positive")
 
+    @property
+    def _sparse(self) -> bool:
+        return self.function._sparse
+
     def _value(self, inner: ValueMap, x: PyTree) -> jax.Array:
         return like(self.weight, flatten(x)) * inner(x)
 
@@ -264,6 +268,11 @@ class SeparableSum(Function):
     @property
     def _smooth(self) -> bool:
         return all(function._smooth for function in self._blocks()[0])
+
+    @property
+    def _sparse(self) -> bool:
+        functions = self._blocks()[0]
+        return any(f._sparse for f in functions) and all(f._sparse or f.separable for f in functions)
 
     def _variable(self) -> PyTree | None:
         blocks = [function._variable() for function in self._blocks()[0]]

@@ -36,6 +36,10 @@ class Orthant(Cone):
     def separable(self) -> bool:
         return True
 
+    @property
+    def _sparse(self) -> bool:
+        return True
+
 
 class SecondOrderCone(Cone):
     """The set ‖x‖₂ ≤ t, for (t, x) along the last axis. Leading axes make a product of cones.

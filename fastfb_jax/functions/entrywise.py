@@ -101,6 +101,10 @@ class ElasticNet(Entrywise):
         self.l1 = as_weight("l1", l1)
         self.l2 = as_weight("l2", l2)
 
+    @property
+    def _sparse(self) -> bool:
+        return True
+
     def _term(self, x: jax.Array) -> jax.Array:
         return self.l1 * magnitude(x) + self.l2 / 2 * x * x
 

@@ -51,6 +51,10 @@ class L1(Function):
     def separable(self) -> bool:
         return True
 
+    @property
+    def _sparse(self) -> bool:
+        return True
+
     def _variable(self) -> PyTree | None:
         return shaped_parameter(self.weight)
 

@@ -117,6 +117,10 @@ class GroupLasso(Norm):
                 f"weight must be a scalar, or have one entry for each of {np.max(groups) + 1} groups."
             )
 
+    @property
+    def _sparse(self) -> bool:
+        return True
+
     def _variable(self) -> PyTree | None:
         return None if self.labels is None else np.zeros(self.labels[0])
 

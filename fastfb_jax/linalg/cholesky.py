@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fastfb_jax.base import settings
+from fastfb_jax.base import platform, settings
 from fastfb_jax.linalg.products import dot, transposed
 
 _substitute = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
@@ -33,12 +33,19 @@ def cholesky_solve(lower: jax.Array, v: jax.Array) -> jax.Array:
 def inverse_root(matrix: jax.Array) -> jax.Array:
     """R with R·Rᵀ = matrix⁻¹."""
     lower, order = cholesky(matrix), len(matrix)
-    if not settings.SERIAL_ENTRIES < order**2 <= 4 * settings.SERIAL_ENTRIES:
+
+    def at_once() -> jax.Array:
         return _substitute(lower, jnp.eye(order, dtype=lower.dtype)).T
-    count = -(-order // (settings.SERIAL_ENTRIES // order))
-    width = -(-order // count)
-    strips = np.eye(count * width, order, dtype=lower.dtype).reshape(count, width, order)
-    return lax.map(lambda strip: _substitute(lower, strip.T).T, strips).reshape(-1, order)[:order]
+
+    def in_strips() -> jax.Array:
+        count = -(-order // (settings.SERIAL_ENTRIES // order))
+        width = -(-order // count)
+        strips = np.eye(count * width, order, dtype=lower.dtype).reshape(count, width, order)
+        return lax.map(lambda strip: _substitute(lower, strip.T).T, strips).reshape(-1, order)[:order]
+
+    if settings.SERIAL_ENTRIES < order**2 <= 4 * settings.SERIAL_ENTRIES:
+        return platform.choose(cpu=in_strips, accelerator=at_once)
+    return at_once()
 
 
 def inverse(matrix: jax.Array) -> jax.Array:

@@ -8,8 +8,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from fastfb_jax.base import meshes, settings
+from fastfb_jax.base import meshes, platform, settings
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, static
@@ -50,6 +51,10 @@ class Operator(Struct):
 
     def dense(self) -> jax.Array:
         raise NotImplementedError
+
+    def gathered(self, chosen: jax.Array) -> jax.Array:
+        """Some columns, as the rows of an array."""
+        return self.dense()[:, chosen].T
 
     def entrywise(self, function: Callable[[jax.Array], jax.Array]) -> "Operator":
         """The map with a function, which keeps zeros, applied to every entry. A function's are estimated."""
@@ -92,10 +97,43 @@ class Dense(Operator):
     def entrywise(self, function: Callable[[jax.Array], jax.Array]) -> Operator:
         return Dense(function(self.matrix))
 
+    def squared(self, sampled: bool = False) -> Operator:
+        huge = type(self) is Dense and self.stored >= settings.HUGE_MATRIX and not may_be_sharded(self)
+        return DenseSquares(self.matrix) if huge else super().squared()
+
     def diagonal(self) -> jax.Array:
         if may_be_sharded(self):
             return jnp.sum(jnp.where(jnp.eye(len(self.matrix), dtype=bool), self.matrix, 0), axis=1)
         return self.matrix.ravel()[:: len(self.matrix) + 1]
+
+
+class DenseSquares(Operator):
+    """The squared entries of a huge dense matrix. Storing them would take as long as ten products."""
+
+    root: jax.Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.root.shape[0], self.root.shape[1]
+
+    def apply(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(self.root**2 * x[None], axis=1)
+
+    def adjoint(self, y: jax.Array) -> jax.Array:
+        rows, columns = self.shape
+        height = min(max(settings.CACHED_ENTRIES // columns, 1), rows)
+
+        def add(start: Any, count: int, total: jax.Array) -> jax.Array:
+            weights, strip = (lax.dynamic_slice_in_dim(array, start, count) for array in (y, self.root))
+            return total + dot(weights, strip**2)
+
+        def in_strips() -> jax.Array:
+            total = varying(add(0, rows % height, jnp.zeros(columns, y.dtype)))
+            return lax.fori_loop(
+                0, rows // height, lambda i, v: add(rows % height + i * height, height, v), total
+            )
+
+        return platform.choose(cpu=in_strips, accelerator=lambda: varying(dot(y, self.root**2)))
 
 
 class DenseBothWays(Dense):
@@ -105,6 +143,9 @@ class DenseBothWays(Dense):
 
     def apply(self, x: jax.Array) -> jax.Array:
         return dot(x, self.transposed)
+
+    def gathered(self, chosen: jax.Array) -> jax.Array:
+        return self.transposed[chosen]
 
 
 class SeldomUsed(Dense):

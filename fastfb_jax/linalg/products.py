@@ -3,6 +3,9 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
+
+from fastfb_jax.base import platform
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -15,8 +18,8 @@ def transposed(matrix: jax.Array) -> jax.Array:
     return lax.optimization_barrier(matrix.T)
 
 
-@jax.jit
-def library_dot(v: jax.Array, matrix: jax.Array) -> jax.Array:
+@custom_vmap
+def _library_dot(v: jax.Array, matrix: jax.Array) -> jax.Array:
     """vᵀ·matrix, for a product that runs seldom.
 
     On a CPU, XLA compiles each product with a vector afresh, but calls a library for one with two rows.
@@ -25,4 +28,13 @@ def library_dot(v: jax.Array, matrix: jax.Array) -> jax.Array:
     def with_two_rows() -> jax.Array:
         return dot(lax.optimization_barrier(jnp.broadcast_to(v, (2, len(v)))), matrix)[0]
 
-    return lax.platform_dependent(cpu=with_two_rows, default=lambda: dot(v, matrix))
+    return platform.choose(cpu=with_two_rows, accelerator=lambda: dot(v, matrix))
+
+
+@_library_dot.def_vmap
+def _(size: int, batched: list[bool], v: jax.Array, matrix: jax.Array) -> tuple[jax.Array, bool]:
+    """The library is slow on many small products."""
+    return jax.vmap(dot, [0 if flag else None for flag in batched])(v, matrix), True
+
+
+library_dot = jax.jit(_library_dot)

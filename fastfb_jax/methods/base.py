@@ -91,6 +91,10 @@ class Method(Struct):
         """Whether traced parameters are in range. The constructor has checked the known ones."""
         return True
 
+    def _for_epoch(self, contraction: jax.Array) -> "Method":
+        """The variant for an epoch of `solve`, given the slowest contraction of the earlier ones."""
+        return self
+
     def _tuned(self, has_forward: bool) -> Self:
         """The variant that `solve` runs."""
         return self

@@ -2,6 +2,9 @@
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
+
 from fastfb_jax.base import settings
 from fastfb_jax.base.checks import as_scalar, require
 from fastfb_jax.base.struct import PyTree, Scalar
@@ -90,3 +93,24 @@ def as_alpha(alpha: Scalar) -> Scalar:
     return as_scalar(
         "alpha", alpha, lambda a: (a > 2) & (a < float("inf")), "greater than 2 (α > 2) and finite"
     )
+
+
+class OnDemandFastFB(FastFB):
+    """The default where there is no forward part. Its momentum is on once an epoch has contracted slowly.
+
+    Until then α is huge, and FastFB is the plain iteration, relaxed by half its own factor.
+    """
+
+    relaxation: Scalar
+    slow: Scalar
+
+    def __init__(self, slow: Scalar = settings.SLOW_CONTRACTION) -> None:
+        super().__init__(settings.DEFAULT_ALPHA, relaxation=settings.OVER_RELAXATION)
+        self.slow = slow
+
+    def _for_epoch(self, contraction: jax.Array) -> Method:
+        plain = contraction < self.slow
+        return self.replace(
+            alpha=jnp.where(plain, settings.PLAIN_ALPHA, self.alpha),
+            relaxation=jnp.where(plain, 2 * settings.PLAIN_RELAXATION, self.relaxation),
+        )

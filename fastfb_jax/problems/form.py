@@ -111,13 +111,13 @@ class Form(Struct):
     def constraint(self, x: jax.Array) -> jax.Array:
         return self.K.apply(x) - self.b
 
-    def gradient(self, x: jax.Array) -> jax.Array:
-        """∇h(x), or the forward map of an inclusion."""
+    def gradient(self, x: jax.Array, misfit: jax.Array | None = None) -> jax.Array:
+        """∇h(x), or the forward map of an inclusion. Bx − c may be known."""
         gradient = self.q
         if self.structure.P is not None:
             gradient = gradient + self.structure.P.apply(x)
         if self.c.size:
-            gradient = gradient + self.structure.B.adjoint(self.misfit(x))
+            gradient = gradient + self.structure.B.adjoint(self.misfit(x) if misfit is None else misfit)
         if self.smooth is not None:
             gradient = gradient + self.smooth.gradient(x)
         if self.field is not None:
@@ -125,7 +125,9 @@ class Form(Struct):
         return gradient
 
     def gradient_at_zero(self) -> jax.Array:
-        return self.q if self.is_plain_quadratic else self.gradient(jnp.zeros_like(self.q))
+        if not self.structure.quadratic:
+            return self.gradient(jnp.zeros_like(self.q))
+        return self.q - self.structure.B.adjoint(self.c) if self.c.size else self.q
 
     def hessian_product(self, x: jax.Array, v: jax.Array) -> jax.Array:
         if self.structure.quadratic:

@@ -80,6 +80,12 @@ def equilibrate(structure: Structure, may_be_wild: bool = True) -> Scaling:
             )
         start: tuple[jax.Array, ...] = (jnp.int32(0), jnp.asarray(True), columns)
         columns = structure.f_outline.pool(loops.while_loop(lambda carry: carry[1], one_pass, start)[2])
+    return with_columns(structure, columns)
+
+
+def with_columns(structure: Structure, columns: jax.Array) -> Scaling:
+    """The scaling whose columns are a multiple of these."""
+    squares, diagonal = structure.K.squared(), jnp.abs(hessian_diagonal(structure))
     logs, curvature = tally(sums=[jnp.log(columns), columns * diagonal])
     unit = jnp.exp(-logs / len(columns))
     unit, curvature = fuse((unit, unit * curvature / len(columns)))

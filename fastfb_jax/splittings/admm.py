@@ -32,17 +32,40 @@ class DouglasRachfordSplit(Split):
         p = prox_F(v),    x⁺ = argmin h(x) + ½‖(x, Kx − b) − (2p − v)‖²_W,    v⁺ = (x⁺, Kx⁺ − b) + v − p
 
     The KKT system is solved for the step from a nearby point (x̄, λ̄), so that the factor's error vanishes at
-    the solution. Its right-hand side is (Wₓ·dₓ, d_u), with d = 2p − v − `offset`.
+    the solution. That step is the projection of 2p − v − `offset`.
     """
 
     weights: jax.Array
     steps: jax.Array  # their reciprocals
-    primal_weight: jax.Array
+    primal_weight: jax.Array | None  # where the weights are that multiple of the solver's own
     solver: KKTSolver
     factor: PyTree
     image: jax.Array  # (x̄, Kx̄ − b)
     offset: jax.Array  # image + W⁻¹·(∇h(x̄) + Kᵀλ̄, −λ̄)
     one_array: bool = static()  # whether v is flat, or a `DouglasRachfordIterate`
+
+    @classmethod
+    def around(
+        cls,
+        near: Point,
+        form: Form,
+        weights: jax.Array,
+        primal_weight: jax.Array | None,
+        solver: KKTSolver,
+        factor: PyTree,
+    ) -> "DouglasRachfordSplit":
+        image, gradient = form.image(near.x), form.gradient(near.x) + form.K.adjoint(near.dual)
+        return cls(
+            form=form,
+            weights=weights,
+            steps=1 / weights,
+            primal_weight=primal_weight,
+            solver=solver,
+            factor=factor,
+            image=image,
+            offset=image + join(gradient, -near.dual) / weights,
+            one_array=False,
+        )
 
     @property
     def has_forward(self) -> bool:
@@ -60,42 +83,45 @@ class DouglasRachfordSplit(Split):
     def _shaped(self, v: jax.Array) -> PyTree:
         return v if self.one_array else DouglasRachfordIterate(*self.form.split(v))
 
-    def backward(self, y: PyTree, force: None) -> PyTree:
-        form, v = self.form, self.flat(y)
-        p = form.prox(v, self.steps)
-        weights = _weights(form.structure, self.weights, self.primal_weight)
-        on_x, on_u = form.split(2 * p - v - self.offset)
-        x, dual = self.solver.solve(form.structure.kkt_system(), weights, self.factor, weights.x * on_x, on_u)
-        return self._shaped(v - p + self.image + join(x, form.split(self.steps)[1] * dual + on_u))
+    def change(self, v: jax.Array) -> jax.Array:
+        """v⁺ − v."""
+        structure, p = self.form.structure, self.form.prox(v, self.steps)
+        weights = _weights(structure, self.weights, self.primal_weight)
+        move = self.solver.project(structure.kkt_system(), weights, self.factor, 2 * p - v - self.offset)
+        return self.image - p + move
 
-    def _point(self, z: PyTree) -> Point:
+    def backward(self, y: PyTree, force: None) -> PyTree:
+        v = self.flat(y)
+        return self._shaped(v + self.change(v))
+
+    def point(self, z: PyTree) -> Point:
         v = self.flat(z)
         p = self.form.prox(v, self.steps)
         return self.form.point(p, self.weights * (v - p))
 
     def coordinates(self, z: PyTree) -> tuple[jax.Array, jax.Array]:
-        point = self._point(z)
+        point = self.point(z)
         return point.x, point.dual
 
     def lift(self, point: Point) -> PyTree:
         return self._shaped(point.primal + self.steps * point.multipliers)
 
     def certify(self, evaluation: Evaluation) -> Point:
-        return self._point(evaluation.z)
+        return self.point(evaluation.z)
 
 
 def analyse(structure: Structure, reused: bool = False) -> Analysis:
     return choose_solver(structure.kkt_system(), Usage.SHARED_MULTIPLES if reused else Usage.MULTIPLES)
 
 
-def _unit_weights(structure: Structure, scaling: Scaling) -> jax.Array:
+def unit_weights(structure: Structure, scaling: Scaling) -> jax.Array:
     """The metric at primal weight 1. An equality is all but enforced, and a free entry all but left alone."""
     large = settings.EQUALITY_WEIGHT(structure.dtype)
     rows = jnp.where(structure.equality_rows, large, jnp.where(structure.free_rows, 1 / large, 1))
     return join(jnp.where(structure.free, 1 / large, 1) / scaling.columns, rows * scaling.rows)
 
 
-def _weights(structure: Structure, weights: jax.Array, multiple: jax.Array) -> Weights:
+def _weights(structure: Structure, weights: jax.Array, multiple: jax.Array | None) -> Weights:
     return Weights(*split(weights, structure.K.shape[1]), multiple)
 
 
@@ -139,35 +165,24 @@ class ADMM(Splitting):
         return first_positive(scaling.curvature)
 
     def setup(self, structure: Structure, scaling: Scaling, reused: bool) -> Setup:
-        reference = _weights(structure, _unit_weights(structure, scaling), self.plain_primal_weight(scaling))
+        reference = _weights(structure, unit_weights(structure, scaling), self.plain_primal_weight(scaling))
         return Setup(
             scaling, extra=analyse(structure, reused).solver.setup(structure.kkt_system(), reference)
         )
 
     def factor(self, structure: Structure, setup: Setup, steps: Steps) -> PyTree:
         multiple = self._primal_weight(steps)
-        weights = _weights(structure, multiple * _unit_weights(structure, setup.scaling), multiple)
+        weights = _weights(structure, multiple * unit_weights(structure, setup.scaling), multiple)
         return setup.extra.factor(structure.kkt_system(), weights)
 
     def bind(
         self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point
     ) -> Split:
         primal_weight = self._primal_weight(steps)
-        weights = primal_weight * _unit_weights(form.structure, setup.scaling)
-        image, gradient = form.image(near.x), form.gradient(near.x) + form.K.adjoint(near.dual)
-        return DouglasRachfordSplit(
-            form=form,
-            weights=weights,
-            steps=1 / weights,
-            primal_weight=primal_weight,
-            solver=setup.extra,
-            factor=factor,
-            image=image,
-            offset=image + join(gradient, -near.dual) / weights,
-            one_array=False,
-        )
+        weights = primal_weight * unit_weights(form.structure, setup.scaling)
+        return DouglasRachfordSplit.around(near, form, weights, primal_weight, setup.extra, factor)
 
     def movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
-        weights = _unit_weights(form.structure, setup.scaling)
+        weights = unit_weights(form.structure, setup.scaling)
         primal, dual = tally(sums=[change.primal**2 * weights, change.multipliers**2 / weights])
         return primal, dual

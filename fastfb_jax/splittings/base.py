@@ -124,6 +124,11 @@ class Setup(NamedTuple):
     curvature: Bounds | None = None  # top eigenvalue of the scaled quadratic that is stepped through
     extra: Any = None  # whatever else the splitting keeps
 
+    @property
+    def is_deferred(self) -> bool:
+        """Whether nothing but the scaling has been done."""
+        return self.norm is None and self.extra is None
+
 
 class Violation(Struct):
     """A user's step measured against its bound: it is admissible while `value` < `bound`."""

@@ -13,6 +13,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import fastfb_jax as fb
+from fastfb_jax.base import batching
 
 BATCH = 12
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
@@ -84,7 +85,7 @@ def assert_stays_sharded(mesh, compiled, result, shared):
     for array in (dc, x) if shared else (dB, dc, x):
         assert array.sharding.is_equivalent_to(NamedSharding(mesh, P("d")), array.ndim)
     # Whether any device is still at work, and the sums of the shared parameters' gradients.
-    allowed = {"pred[]", "f64[]", *(["f64[7,5]", "f64[5,7]", "pred[5]", "f64[5]"] if shared else [])}
+    allowed = {"pred[]", "s32[]", "f64[]", *(["f64[7,5]", "f64[5,7]", "pred[5]", "f64[5]"] if shared else [])}
     assert collectives(compiled) <= {("all-reduce", shape) for shape in allowed}
 
 
@@ -141,6 +142,13 @@ def test_an_unsharded_batch():
     result = jax.jit(with_gradient(jax.vmap(lasso, axes)))(*data)
     assert len(result[1].devices()) == 1
     assert_as_on_one_device(result, False)
+
+
+def test_only_a_sharded_batch_is_cut_into_parts():
+    lengths = jax.jit(lambda v: batching.by_device(lambda part: jnp.full_like(part, len(part)), v))
+    whole = jnp.zeros(BATCH)
+    assert set(lengths(whole).tolist()) == {BATCH}
+    assert set(lengths(*place(line(AUTO), [whole], [P("d")])).tolist()) == {BATCH / 4}
 
 
 def wide(A, B):

@@ -97,9 +97,10 @@ def test_value_and_gradient_lower_for_accelerators(name):
     assert not takes_one_instance(text)
 
 
-def test_a_cpu_takes_the_instances_in_turn():
-    function, *shapes = PATHS["own matrices"]
-    assert takes_one_instance(exported_text(function, shapes, ["cpu"]))
+def test_a_cpu_takes_medium_instances_in_turn():
+    medium = jax.vmap(dense), [(BATCH, 70, 50), (BATCH, 70)]
+    assert takes_one_instance(exported_text(*medium, ["cpu"]))
+    assert not takes_one_instance(exported_text(*medium, ["cuda"]))
 
 
 def test_a_serialised_solver_takes_arrays_or_problems_and_runs():

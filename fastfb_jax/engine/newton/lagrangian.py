@@ -59,14 +59,14 @@ class Lagrangian(Struct):
         cls,
         form: Form,
         centre: Point,
-        x: jax.Array,
+        image: jax.Array,
         steps: jax.Array,
         proximal: jax.Array,
         delta: Any,
         free: Any,
     ) -> "Lagrangian":
-        """Rows that J leaves free keep the small weight `free`/t, so that it has an inverse."""
-        is_x, image = jnp.arange(len(steps)) < len(x), form.image(x)
+        """At the x of `image`. Rows that J leaves free keep the small, invertible weight `free`/t."""
+        is_x, x = jnp.arange(len(steps)) < centre.size, form.split(image)[0]
         v = image + steps * centre.multipliers
         multipliers, jacobians = (v - form.prox(v, steps)) / steps, form.prox_jacobians(v, steps)
         if form.separable:

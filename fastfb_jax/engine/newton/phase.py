@@ -94,7 +94,7 @@ def step(
     x, centre = loops.select(fresh, (best.point.x, best.point), (state.x, state.centre))
     steps = data.scales.steps(weight)
     lagrangian = Lagrangian.at(
-        form, centre, x, shrink * steps, regularisation / steps, delta, least**2 * shrink
+        form, centre, form.image(x), shrink * steps, regularisation / steps, delta, least**2 * shrink
     )
 
     kkt = system.kkt_system_at(form, x)
@@ -112,14 +112,13 @@ def step(
         taken=taken, regularisation=regularisation, primal_weight=weight, factor=None, weights=None
     )
     moved = state._replace(x=target.x, centre=target)
-    if not data.options.easy_only:
-        moved, difference = loops.when(
-            damped,
-            lambda _: _descend(
-                data, state._replace(x=x, centre=centre), lagrangian, target, first_weight, difference
-            ),
-            (moved, difference),
-        )
+    moved, difference = loops.when(
+        damped,
+        lambda _: _descend(
+            data, state._replace(x=x, centre=centre), lagrangian, target, first_weight, difference
+        ),
+        (moved, difference),
+    )
     trial = form.certified(target.primal + steps * target.multipliers, steps)
     return moved._replace(factor=factor, weights=diagonal), trial, difference
 

@@ -9,6 +9,8 @@ from fastfb_jax.base import settings
 from fastfb_jax.engine.newton import system
 from fastfb_jax.engine.residuals import Residuals
 from fastfb_jax.engine.state import LoopState, SolverData
+from fastfb_jax.problems.form import Form
+from fastfb_jax.splittings.base import Splitting
 
 
 def has_newton_phase(data: SolverData) -> bool:
@@ -20,7 +22,15 @@ def _cost_ratio(data: SolverData) -> int:
 
 
 def is_cheap(data: SolverData) -> bool:
-    return _cost_ratio(data) <= settings.CHUNK
+    return is_cheap_for(data.form, data.splitting, data.in_blocks)
+
+
+def is_cheap_for(form: Form, splitting: Splitting, in_blocks: bool) -> bool:
+    """Whether a Newton step exists, and costs no more than a chunk."""
+    return (
+        system.can_factorise(form)
+        and system.cost_ratio(form, splitting.step_cost(form), in_blocks) <= settings.CHUNK
+    )
 
 
 def first_attempt(data: SolverData) -> int:
@@ -32,11 +42,11 @@ def budget(data: SolverData, state: LoopState) -> jax.Array:
     """Attempts come at doubling intervals, and may cost twice the steps so far."""
     fewest, most = settings.NEWTON_BUDGET
     steps = jnp.minimum(2 * (state.iterations // _cost_ratio(data)), most)
-    steps = jnp.where((steps < fewest) | data.options.easy_only, settings.ACTIVE_SET_STEPS, steps)
+    steps = jnp.where(steps < fewest, settings.ACTIVE_SET_STEPS, steps)
     return jnp.where(state.running & (state.iterations >= state.next_newton), steps, 0)
 
 
-def _ideal(data: SolverData) -> jax.Array:
+def ideal(data: SolverData) -> jax.Array:
     """The residual toward which active-set steps go on for as long as they gain."""
     if not is_cheap(data):
         return data.tol
@@ -47,5 +57,5 @@ def _ideal(data: SolverData) -> jax.Array:
 
 def goes_on(data: SolverData, budget: jax.Array, taken: Any, gained: Any, best: Residuals) -> jax.Array:
     """Whether another step follows `taken` ones. A small problem that meets `tol` is finished in any case."""
-    finishing = (taken < settings.ACTIVE_SET_STEPS) & gained & (best.total > _ideal(data))
+    finishing = (taken < settings.ACTIVE_SET_STEPS) & gained & (best.total > ideal(data))
     return jnp.where(best.total <= data.tol, finishing, (taken < budget) & jnp.isfinite(best.total))

@@ -50,6 +50,18 @@ def can_factorise(form: Form) -> bool:
     return form.has_objective and small and analyse(form).pays
 
 
+def entries(form: Form, in_blocks: bool = False) -> int:
+    """Roughly how many numbers a step reads for each instance. Those in blocks share their matrices."""
+    vectors = settings.STEP_VECTORS * sum(form.K.shape)
+    matrices = sum(m.cost for m in form.structure.kkt_system().maps)
+    return vectors if in_blocks else vectors + matrices
+
+
+def is_small(form: Form) -> bool:
+    """Whether a step's time is mostly overhead, so that a CPU should take many instances at once."""
+    return form.structure.quadratic and can_factorise(form) and entries(form) <= settings.SMALL_PROBLEM
+
+
 def cost_ratio(form: Form, resolvent_cost: float, in_blocks: bool) -> int:
     """How many first-order steps take as long as one Newton step."""
     structure = form.structure

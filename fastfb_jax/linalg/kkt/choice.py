@@ -1,7 +1,7 @@
 """The one place where a KKT solver is chosen."""
 
 from fastfb_jax.linalg.kkt import dense
-from fastfb_jax.linalg.kkt.reduction import reduce
+from fastfb_jax.linalg.kkt.reduction import Dual, reduce
 from fastfb_jax.linalg.kkt.solver import Analysis, KKTSolver, Usage
 from fastfb_jax.linalg.kkt.system import KKTSystem
 
@@ -13,6 +13,9 @@ def choose_solver(system: KKTSystem, usage: Usage) -> Analysis:
         solver = dense.Cholesky
     elif usage is Usage.NEWTON:
         solver = dense.GatheredCholesky if dense.GatheredCholesky.applies(system) else dense.Cholesky
+    elif usage in (Usage.PROJECTIONS, Usage.ROUGH_PROJECTIONS):
+        projector = dense.Projector if usage is Usage.PROJECTIONS else dense.RoundedProjector
+        solver = dense.CholeskyInverse if isinstance(reduce(system), Dual) else projector
     elif not reduce(system).has_fixed_part:
         solver = dense.ScaledInverse
     else:

@@ -47,6 +47,12 @@ class DenseSolver(KKTSolver):
         reduced = functools.partial(self.solve_reduced, factor, _multiple(system, weights))
         return reduce(system).solve(reduced, weights, r, s)
 
+    def project(self, system: KKTSystem, weights: Weights, factor: PyTree, d: jax.Array) -> jax.Array:
+        if isinstance(reduce(system), Dual):
+            return super().project(system, weights, factor, d)
+        x, _ = self.solve(system, weights, factor, weights.x * d[: len(weights.x)], d[len(weights.x) :])
+        return jnp.concatenate([x, system.K.apply(x)])
+
     def solve_reduced(self, factor: PyTree, t: Scalar, v: jax.Array) -> jax.Array:
         """(F + W)⁻¹·v, where W is `t` times that of the reference."""
         raise NotImplementedError
@@ -65,15 +71,48 @@ class Cholesky(DenseSolver):
     def setup(cls, system: KKTSystem, reference: Weights) -> Self:
         return cls(reduce(system).fixed_part(reference.x.dtype))
 
-    def weighted_part(self, system: KKTSystem, weights: Weights) -> jax.Array:
-        return reduce(system).weighted_part(weights)
+    def matrix(self, system: KKTSystem, weights: Weights) -> jax.Array:
+        return reduce(system).weighted_part(weights, plus=self.fixed)
 
     def factor(self, system: KKTSystem, weights: Weights) -> jax.Array:
-        weighted = self.weighted_part(system, weights)
-        return cholesky(weighted if self.fixed is None else weighted + self.fixed)
+        return cholesky(self.matrix(system, weights))
 
     def solve_reduced(self, factor: jax.Array, t: Scalar, v: jax.Array) -> jax.Array:
         return cholesky_solve(factor, v)
+
+
+class CholeskyInverse(Cholesky):
+    """The explicit inverse for each set of weights, which makes a solve one product."""
+
+    def factor(self, system: KKTSystem, weights: Weights) -> jax.Array:
+        return inverse(self.matrix(system, weights))
+
+    def solve_reduced(self, factor: jax.Array, t: Scalar, v: jax.Array) -> jax.Array:
+        return dot(v, factor)
+
+
+class Projector(Cholesky):
+    """With R·Rᵀ = (F + W)⁻¹ in the primal reduction, Q = √W·[R; K·R] makes a projection √W⁻¹·Q·Qᵀ·√W·d."""
+
+    def factor(self, system: KKTSystem, weights: Weights) -> PyTree:
+        root, scales = inverse_root(self.matrix(system, weights)), jnp.sqrt(jnp.concatenate(weights[:2]))
+        basis = scales[:, None] * jnp.concatenate([root, dot(system.K.dense(), root)])
+        spare = -len(root) % settings.VECTOR_LENGTH if len(root) > settings.VECTOR_LENGTH else 0
+        return jnp.pad(self._stored(basis), ((0, 0), (0, spare))), scales, 1 / scales
+
+    def _stored(self, basis: jax.Array) -> jax.Array:
+        return basis
+
+    def project(self, system: KKTSystem, weights: Weights, factor: PyTree, d: jax.Array) -> jax.Array:
+        basis, before, after = factor
+        return after * dot(basis, dot((before * d).astype(basis.dtype), basis)).astype(d.dtype)
+
+
+class RoundedProjector(Projector):
+    """Q in float32, which halves a step's traffic. As ‖Q‖ ≤ 1, bad scaling does not magnify the error."""
+
+    def _stored(self, basis: jax.Array) -> jax.Array:
+        return basis.astype(jnp.float32)
 
 
 class GatheredCholesky(Cholesky):
@@ -106,7 +145,7 @@ class GatheredCholesky(Cholesky):
             fixed=dual.fixed_part(reference.x.dtype), columns=columns, steps=steps, held_part=held_part
         )
 
-    def weighted_part(self, system: KKTSystem, weights: Weights) -> jax.Array:
+    def matrix(self, system: KKTSystem, weights: Weights) -> jax.Array:
         dual, capacity = Dual(system), self._capacity(len(self.held_part))
         held = jnp.min(1 / (weights.x * self.steps))
         excess = 1 / weights.x - held * self.steps
@@ -116,7 +155,8 @@ class GatheredCholesky(Cholesky):
         gathered = (
             held * self.held_part + dot(transposed(shares[:, None] * few), few) + dual.row_part(weights)
         )
-        return loops.when(jnp.sum(moving) > capacity, lambda _: dual.weighted_part(weights), gathered)
+        weighted = loops.when(jnp.sum(moving) > capacity, lambda _: dual.weighted_part(weights), gathered)
+        return weighted if self.fixed is None else weighted + self.fixed
 
 
 class Inverse(DenseSolver):

@@ -15,6 +15,11 @@ from fastfb_jax.linalg.products import dot, transposed
 Solver = Callable[[jax.Array], jax.Array]
 
 
+def _sum(product: jax.Array, plus: jax.Array | None, weight: jax.Array) -> jax.Array:
+    """A GPU's product absorbs the first addition, which would make it write a diagonal out in full."""
+    return (product if plus is None else product + plus) + as_square(weight)
+
+
 class Primal:
     """Eliminating y leaves F = P + BᵀB and W = Wₓ + Kᵀ·W_y·K."""
 
@@ -31,11 +36,11 @@ class Primal:
             return None if self.P is None else self.P.dense()
         return gram(self.B, None, 0) if self.P is None else gram(self.B, None, 0) + self.P.dense()
 
-    def weighted_part(self, weights: Weights) -> jax.Array:
+    def weighted_part(self, weights: Weights, plus: jax.Array | None = None) -> jax.Array:
         if weights.y.ndim == 1:
-            return gram(self.K, weights.y, 0) + as_square(weights.x)
+            return _sum(gram(self.K, weights.y, 0), plus, weights.x)
         K = self.K.dense()
-        return dot(transposed(dot(weights.y, K)), K) + as_square(weights.x)
+        return _sum(dot(transposed(dot(weights.y, K)), K), plus, weights.x)
 
     def solve(
         self, reduced: Solver, weights: Weights, r: jax.Array, s: jax.Array
@@ -64,8 +69,8 @@ class Dual:
     def row_part(self, weights: Weights) -> jax.Array:
         return as_square(jnp.pad(1 / weights.y, (0, self.misfits)))
 
-    def weighted_part(self, weights: Weights) -> jax.Array:
-        return gram(self.rows, 1 / weights.x, 1) + self.row_part(weights)
+    def weighted_part(self, weights: Weights, plus: jax.Array | None = None) -> jax.Array:
+        return _sum(gram(self.rows, 1 / weights.x, 1), plus, self.row_part(weights))
 
     def solve(
         self, reduced: Solver, weights: Weights, r: jax.Array, s: jax.Array

@@ -4,6 +4,7 @@ import enum
 from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 
 from fastfb_jax.base.struct import PyTree, Struct
 from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
@@ -14,6 +15,8 @@ class Usage(enum.Enum):
 
     ONCE = enum.auto()  # one set of weights, a few solves
     NEWTON = enum.auto()  # many sets, whose largest Wₓ are all one multiple of the reference; one solve each
+    PROJECTIONS = enum.auto()  # a few sets, many calls of `project` each
+    ROUGH_PROJECTIONS = enum.auto()  # the same, where float32 results will do
     MULTIPLES = enum.auto()  # a few multiples of the reference, many solves each
     SHARED_MULTIPLES = enum.auto()  # the same, for many instances that each have their own multiple
 
@@ -52,3 +55,9 @@ class KKTSolver(Struct):
     ) -> tuple[jax.Array, jax.Array]:
         """x and y."""
         raise NotImplementedError
+
+    def project(self, system: KKTSystem, weights: Weights, factor: PyTree, d: jax.Array) -> jax.Array:
+        """The (x, Kx) that minimises xᵀ(P + BᵀB)x + ‖(x, Kx) − d‖²_W, for diagonal weights."""
+        on_x, on_rows = d[: len(weights.x)], d[len(weights.x) :]
+        x, y = self.solve(system, weights, factor, weights.x * on_x, on_rows)
+        return jnp.concatenate([x, y / weights.y + on_rows])

@@ -1,0 +1,164 @@
+"""A loop in which no instance of a batch pays for the slowest.
+
+Under `vmap`, a plain loop steps every instance until the last has finished. Here the unfinished ones wait in
+a queue. Each turn gathers a fixed number of them, steps them together, and puts back those that must go on.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from fastfb_jax.base import batching, layout, loops, platform, settings
+from fastfb_jax.base.struct import PyTree, leaves_and_structure
+
+State = TypeVar("State")
+Step = Callable[[PyTree, PyTree], PyTree]
+
+
+class Lanes(NamedTuple):
+    """How many instances take a turn together. `None` is all of them."""
+
+    cpu: int | None
+    accelerator: int | None
+    on_cpu: bool = True  # whether a CPU ever vectorises the caller
+    batch_last: bool = False  # on a CPU
+    whole_first_turn: bool = False  # on an accelerator, where one turn finishes most instances
+
+
+def while_loop(
+    proceed: Callable[[State], jax.Array],
+    body: Callable[[PyTree, State], State],
+    constants: PyTree,
+    start: State,
+    lanes: Lanes,
+) -> State:
+    """Repeat `body(constants, state)` while `proceed(state)`. Neither may close over a traced value."""
+    leaves, treedef = leaves_and_structure(loops.varying(constants))
+    start = loops.varying(start)
+    program, shapes = jax.make_jaxpr(
+        lambda leaves, state: loops.varying(body(treedef.unflatten(leaves), state)), return_shape=True
+    )(leaves, start)
+    # What the body does not read need not be gathered.
+    atoms = [*(atom for eqn in program.jaxpr.eqns for atom in eqn.invars), *program.jaxpr.outvars]
+    read = set(map(id, atoms))
+    used = [
+        leaf if id(var) in read else None for leaf, var in zip(leaves, program.jaxpr.invars, strict=False)
+    ]
+
+    def staged(used: list[Any], state: State) -> State:
+        results = jax.core.eval_jaxpr(program.jaxpr, program.consts, *used, *jax.tree.leaves(state))
+        return leaves_and_structure(shapes)[1].unflatten(results)
+
+    @custom_vmap
+    def loop(used: list[Any], state: State) -> State:
+        return loops.while_loop(proceed, lambda state: staged(used, state), state)
+
+    @loop.def_vmap
+    def rule(size: int, batched: PyTree, used: list[Any], state: State) -> tuple[State, PyTree]:
+        own, merged = batching.own_leaves(used, batched[0])
+        state = batching.all_batched(state, batched[1], size)
+        step, running = jax.jit(jax.vmap(lambda own, state: staged(merged(own), state))), jax.vmap(proceed)
+        # An index that differs between devices would change the types that a closure was staged for.
+        gathers = all(len(loops.varying_axes(leaf)) == len(loops.manual_axes()) for leaf in own)
+
+        def run(step: Step, take: Step, width: int | None, whole_first_turn: bool, batch: PyTree) -> State:
+            own, state = batch
+
+            def masked(state: State) -> State:
+                return jax.vmap(loops.select)(running(state), step(own, state), state)
+
+            if width is None or len(running(state)) <= width or not gathers:
+                return loops.while_loop(lambda state: loops.anywhere(jnp.any(running(state))), masked, state)
+            return _queued(running, step, take, own, masked(state) if whole_first_turn else state, width)
+
+        def on(*choices: Any) -> Callable[[], State]:
+            return lambda: batching.by_device(functools.partial(run, *choices), (own, state))
+
+        cpu = on(layout.batch_last(step) if lanes.batch_last else step, _slice_or_gather, lanes.cpu, False)
+        width = lanes.accelerator and max(lanes.accelerator, size // settings.MOST_PARTS)
+        accelerator = on(step, _gather, width, lanes.whole_first_turn)
+        end = platform.choose(cpu=cpu, accelerator=accelerator) if lanes.on_cpu else accelerator()
+        return end, jax.tree.map(lambda _: True, end)
+
+    return loop(used, start)
+
+
+def _gather(batch: PyTree, chosen: jax.Array) -> PyTree:
+    """Once, where the compiler would repeat it in each kernel that reads the rows."""
+    return lax.optimization_barrier(jax.tree.map(lambda array: array.at[chosen].get(mode="clip"), batch))
+
+
+def _slice_or_gather(batch: PyTree, chosen: jax.Array) -> PyTree:
+    """XLA spreads a gather from a large array over a CPU's threads, which costs far more than the copy."""
+
+    def sliced() -> PyTree:
+        return jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, chosen[0], len(chosen)), batch)
+
+    scattered = jnp.any(chosen != chosen[0] + jnp.arange(len(chosen), dtype=chosen.dtype))
+    return lax.cond(loops.anywhere(scattered), lambda: _gather(batch, chosen), sliced)
+
+
+def _queued(
+    running: Callable[[State], jax.Array], step: Step, take: Step, own: PyTree, state: State, lanes: int
+) -> State:
+    waiting, offsets = running(state), jnp.arange(lanes, dtype=jnp.int32)
+    size = len(waiting)
+    (own, unpack_own), (packed, unpack) = _pack(own), _pack(state)
+
+    def push(queue: jax.Array, tail: Any, instances: jax.Array, wanted: jax.Array) -> tuple[jax.Array, Any]:
+        counts = jnp.cumsum(wanted, dtype=jnp.int32)
+        places = jnp.where(wanted, (tail + counts - 1) % size, size)
+        return queue.at[places].set(instances, mode="drop"), counts[-1]
+
+    def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        queue, head, length, packed, idle = carry
+        # Spare lanes take an instance that has finished, which starts no costly work.
+        taken = offsets < length
+        chosen = jnp.where(taken, queue[(head + offsets) % size], idle)
+        rows = take((own, packed), chosen)
+        stepped = step(unpack_own(rows[0]), unpack(rows[1]))
+        places = jnp.where(taken, chosen, size + offsets)
+        packed = [
+            array.at[places].set(new, mode="drop", unique_indices=True)
+            for array, new in zip(packed, _pack(stepped)[0], strict=True)
+        ]
+        again = taken & running(stepped)
+        queue, added = push(queue, head + length, chosen, again)
+        idle = jnp.maximum(idle, jnp.max(jnp.where(again, -1, chosen)))
+        popped = jnp.minimum(length, lanes)
+        return queue, (head + popped) % size, length - popped + added, packed, idle
+
+    everyone = jnp.arange(size, dtype=jnp.int32)
+    queue, length = push(everyone, 0, everyone, waiting)
+    start = queue, jnp.int32(0), length, packed, jnp.max(jnp.where(waiting, -1, everyone))
+    return unpack(loops.while_loop(lambda carry: loops.anywhere(carry[2] > 0), turn, start)[3])
+
+
+def _pack(batch: PyTree) -> tuple[list[jax.Array], Callable[[list[jax.Array]], PyTree]]:
+    """The small leaves side by side, as one array for each dtype, so that few kernels move them."""
+    leaves, treedef = leaves_and_structure(batch)
+    sizes, groups = [math.prod(leaf.shape[1:]) for leaf in leaves], dict[Any, list[int]]()
+    for index, (leaf, size) in enumerate(zip(leaves, sizes, strict=True)):
+        groups.setdefault(leaf.dtype if 0 < size <= settings.PACKED_LEAF else index, []).append(index)
+
+    def joined(group: list[int]) -> jax.Array:
+        rows = [leaves[index].reshape(len(leaves[index]), sizes[index]) for index in group]
+        return jnp.concatenate(rows, 1) if group[1:] else leaves[group[0]]
+
+    def unpack(arrays: list[jax.Array]) -> PyTree:
+        found = {}
+        for array, group in zip(arrays, groups.values(), strict=True):
+            ends = itertools.accumulate(sizes[index] for index in group)
+            for index, end in zip(group, ends, strict=True):
+                part = array[:, end - sizes[index] : end] if group[1:] else array
+                found[index] = part.reshape(len(array), *leaves[index].shape[1:])
+        return treedef.unflatten(found[index] for index in range(len(leaves)))
+
+    return list(map(joined, groups.values())), unpack
