@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test lint docs bench gpu-census
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo
@@ -22,6 +22,11 @@ docs: $(VENV)/.docs
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
+
+# The CUDA plug-in would disturb the other targets, so this one has an environment of its own.
+gpu-census:
+	$(MAKE) VENV=$(VENV)-census $(VENV)-census/.census
+	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 $(VENV)-census/bin/python -m benchmarks.census $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

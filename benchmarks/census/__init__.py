@@ -1,0 +1,1 @@
+"""What a program would make a GPU do, counted without one."""
