@@ -1,6 +1,8 @@
-"""The loop that refills its lanes, and the reversed layout, against what plain JAX computes."""
+"""The loop that refills its lanes, the reversed layout and LAPACK in blocks, against plain loops."""
 
 import functools
+import math
+import re
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,8 @@ from hypothesis import strategies as st
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fastfb_jax.base import layout, platform, refill
+from fastfb_jax.base import lapack, layout, platform, refill, settings
+from fastfb_jax.linalg.cholesky import cholesky_solve
 
 SIZE, WIDTH = 23, 4
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -74,10 +77,11 @@ def test_no_instance_pays_for_the_slowest(name):
 
 def mixed(matrix, vector):
     """An operation for each rule of the layout, and some that have none."""
-    factor = jnp.linalg.cholesky(matrix.T @ matrix + jnp.eye(3), symmetrize_input=False)
-    x = jax.scipy.linalg.cho_solve((factor, True), vector @ matrix)
+    factor = lapack.cholesky(matrix.T @ matrix + jnp.eye(3))
+    x = lapack.substitute(factor, lapack.substitute(factor, vector @ matrix), transpose=True)
     x, history = lax.scan(lambda x, row: (jnp.tanh(x + row), x[::2]), x, matrix, reverse=True)
     x = lax.while_loop(lambda x: jnp.sum(x**2) > 0.1, lambda x: x / 2, x)
+    x = lax.while_loop(lambda carry: carry[0] < 2, lambda carry: (carry[0] + 1, carry[1] ** 2), (0, x))[1]
     x = lax.fori_loop(0, 3, lambda i, x: lax.cond(i == 1, jnp.cos, jnp.sort, x), x)
     padded = jnp.pad(jnp.concatenate([history, matrix], 1), ((1, 0), (0, 2)))
     return x, padded.reshape(7, 6).max(0), padded[None, 2].sum(), jnp.argmax(vector), factor
@@ -96,8 +100,20 @@ def test_the_reversed_layout_changes_no_result(rng):
 
 
 def test_the_reversed_cholesky_factor_of_an_indefinite_matrix_ends_in_nan():
-    factors = layout.batch_last(jnp.linalg.cholesky)(np.stack([np.eye(3), np.diag([1.0, -1, 1])]))
+    factors = layout.batch_last(jax.vmap(lapack.cholesky))(np.stack([np.eye(3), np.diag([1.0, -1, 1])]))
     assert_array_equal(np.isnan(factors[:, -1, -1]), [False, True])
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
+def test_factors_and_solves_of_a_large_nested_batch_come_in_small_blocks(axes):
+    rng = np.random.default_rng(0)
+    roots, sides = rng.normal(size=(3, 41, 20, 25)), rng.normal(size=(3, 41, 20))
+    data = [v if axis == 0 else v[:, 0] for v, axis in zip((roots @ roots.mT, sides), axes, strict=True)]
+    solve = jax.jit(jax.vmap(jax.vmap(lambda matrix, v: cholesky_solve(lapack.cholesky(matrix), v), axes)))
+    matrices, vectors = (v if axis == 0 else v[:, None] for v, axis in zip(data, axes, strict=True))
+    assert_allclose(solve(*data), np.linalg.solve(matrices, vectors[..., None])[..., 0], atol=1e-9)
+    (shape,) = re.findall(r"lapack_dpotrf.*?: \(tensor<([\dx]+)xf64", solve.lower(*data).as_text())
+    assert 20 * math.prod(map(int, shape.split("x"))) <= settings.SERIAL_WORK
 
 
 def test_an_unknown_platform_is_refused():

@@ -3,26 +3,18 @@
 import argparse
 import dataclasses
 import fnmatch
-import importlib
-import os
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
+from benchmarks.census.solvers import count
 from benchmarks.common import TABLES, describe_machine, markdown_table, run_isolated, write_text
 from benchmarks.speed import problems
 from benchmarks.speed.cases import CASES, Case
 from benchmarks.speed.cells import error, megabytes, number
-from benchmarks.speed.measure import configure, judge
-from benchmarks.speed.problems import Arrays
 from benchmarks.speed.reference import cached_reference
 
 SHAPE = (44, 8, 56)
 LABELS = {"ours": "fastfb_jax", "qpax": "qpax"}
-# In float32, qpax breaks down at tighter ones.
-QPAX_TOL = 1e-3
 HEADER = ("work", "solver", "launches", "host syncs", "traffic", "kernels", "temporaries", "error of x")
 
 
@@ -37,26 +29,6 @@ WORK = {
     for case in (_qps(False), _qps(True), CASES["paper1000"], CASES["lasso"], CASES["cones"])
     for work in ("solve", "gradient")
 }
-
-
-def count(case: Case, solver: str, reference: Arrays) -> dict[str, Any]:
-    """In a process of its own. The answer is that of the accelerator's program, run on the CPU."""
-    os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
-    # On several cores, qpax under `vmap` can deadlock.
-    configure(case, one_core=solver == "qpax")
-    from benchmarks.census.gpu import census
-    from benchmarks.speed.solvers.compiled import batch_arrays, batch_program
-
-    batch, layer = case.generate(), importlib.import_module(f"benchmarks.speed.solvers.{solver}").layer
-    program = batch_program(
-        case, batch, lambda data, _: layer(data, batch.cone if solver == "ours" else QPAX_TOL)
-    )
-    answer, counts = census(lambda arrays: program(arrays, None), batch_arrays(case, batch))
-    record = judge(dataclasses.replace(case, work="solve"), batch, reference, answer)
-    finite = all(np.isfinite(array).all() for array in (answer.gradient or {}).values())
-    if solver == "ours" and not (record["accurate"] and finite):
-        raise ArithmeticError(f"The answer is wrong: {record}")
-    return counts | {"error": record["error"] if np.isfinite(record["error"]) else "not finite"}
 
 
 def main() -> None:

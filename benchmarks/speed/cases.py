@@ -132,7 +132,7 @@ CASES = {
             "30 control QPs",
             problems.control_qps,
             "loop",
-            (*_NATIVE, "fastfb-cold", "moreau-warm", "qpax"),
+            (*_NATIVE, "fastfb-cold", "fastfb-scan", "moreau-warm", "qpax"),
         ),
         _lassos("lasso-wide", "1 lasso of 400 × 12,000", count=1, p=400, n=12_000, weight=0.15, nonzeros=30),
         _lassos("lasso", "64 lassos that share a 500 × 2,000 matrix", SHARDED, "jaxopt"),

@@ -12,7 +12,14 @@ from fastfb_jax.autodiff.optimality import Optimality
 from fastfb_jax.base import batching, loops, settings
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.struct import PyTree
-from fastfb_jax.engine.newton.system import analyse, can_factorise, hessian_weights, is_small, kkt_system_at
+from fastfb_jax.engine.newton.system import (
+    analyse,
+    can_factorise,
+    cpu_blocks,
+    hessian_weights,
+    is_small,
+    kkt_system_at,
+)
 from fastfb_jax.linalg import krylov, least_squares, refinement
 from fastfb_jax.linalg.kkt.choice import choose_solver
 from fastfb_jax.linalg.kkt.solver import Usage
@@ -71,10 +78,10 @@ def solve_linearised(system: Optimality, rhs: jax.Array, tol: jax.Array, transpo
         solve = functools.partial(least_squares.by_svd, system.dense_jacobian(transposed))
         return _held_apart(system, lambda r: solve(r, system.form.separable), rhs, transposed)
 
-    together = (is_small(system.form),) * 2
-    answer = batching.with_shared_work(lambda system, _: factorise(system.compact()), run, together)(
-        system, (rhs, tol)
-    )
+    small = is_small(system.form)
+    answer = batching.with_shared_work(
+        lambda system, _: factorise(system.compact()), run, (small, small), cpu_blocks(system.form)
+    )(system, (rhs, tol))
     if not is_dense(system.form):
         return answer
     return batching.rarely(by_svd)(system.usable & ~answer.converged, system, rhs, answer)

@@ -6,15 +6,22 @@ large matrices. Otherwise a batch would push the matrices out of its cache, and 
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from fastfb_jax.base import loops, meshes, platform
+from fastfb_jax.base import layout, loops, meshes, platform
 from fastfb_jax.base.struct import PyTree, leaves_and_structure
+
+
+class Blocks(NamedTuple):
+    """How a CPU takes small instances together."""
+
+    size: int
+    batch_last: bool
 
 
 def instancewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -30,11 +37,15 @@ def instancewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def with_shared_work(
-    prepare: Callable[[PyTree, bool], PyTree], run: Callable[..., PyTree], together: tuple[bool, bool]
+    prepare: Callable[[PyTree, bool], PyTree],
+    run: Callable[..., PyTree],
+    together: tuple[bool, bool],
+    blocks: Blocks | None = None,
 ) -> Callable[[PyTree, PyTree], PyTree]:
     """(shared, own) ↦ run(prepare(shared, reused), shared, own). An unbatched `shared` is prepared once.
 
-    `together` says whether a CPU vectorises: if `shared` is batched after all, and if it is not.
+    `together` says whether a CPU vectorises: if `shared` is batched after all, and if it is not. It then
+    takes the whole batch, or `blocks` of it.
     """
 
     @jax.jit
@@ -46,10 +57,11 @@ def with_shared_work(
     @mapped.def_vmap
     def rule(size: int, batched: PyTree, shared: PyTree, own: PyTree) -> tuple[PyTree, PyTree]:
         if size == 1 or any(jax.tree.leaves(batched[0])):
-            return _map(whole, None if together[0] else mapped, size, tuple(batched), (shared, own))
+            return _map(whole, None if together[0] else mapped, size, tuple(batched), (shared, own), blocks)
         prepared, each = prepare(shared, True), jax.jit(run)
         flags = jax.tree.map(lambda _: False, prepared), *batched
-        return _map(each, None if together[1] else instancewise(each), size, flags, (prepared, shared, own))
+        nestable = None if together[1] else instancewise(each)
+        return _map(each, nestable, size, flags, (prepared, shared, own), blocks)
 
     return mapped
 
@@ -60,6 +72,7 @@ def _map(
     size: int,
     batched: PyTree,
     args: PyTree,
+    blocks: Blocks | None = None,
 ) -> tuple[PyTree, PyTree]:
     """Map over the batched leaves. Given `nestable`, which has a rule for `vmap`, a CPU runs them in turn."""
     own, merged = own_leaves(args, batched)
@@ -67,15 +80,19 @@ def _map(
     def in_turn(function: Any) -> Callable[[list[Any]], PyTree]:
         return lambda own: lax.map(lambda one: function(*merged(one)), own)
 
-    def vectorised() -> PyTree:
-        return jax.vmap(lambda one: plain(*merged(one)))(own)
+    def one(own: list[Any]) -> PyTree:
+        return plain(*merged(own))
 
-    if nestable is None or not size:
-        results = vectorised()
+    def on_cpu() -> PyTree:
+        if nestable is not None:
+            return by_device(in_turn(plain), own, in_turn(nestable))
+        assert blocks is not None
+        return by_device(lambda part: map_in_blocks(one, part, *blocks), own)
+
+    if (nestable is None and blocks is None) or not size:
+        results = jax.vmap(one)(own)
     else:
-        results = platform.choose(
-            cpu=lambda: by_device(in_turn(plain), own, in_turn(nestable)), accelerator=vectorised
-        )
+        results = platform.choose(cpu=on_cpu, accelerator=lambda: jax.vmap(one)(own))
     return results, jax.tree.map(lambda _: True, results)
 
 
@@ -164,7 +181,9 @@ def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree
     return mapped
 
 
-def map_in_blocks(function: Callable[[PyTree], PyTree], batch: PyTree, block: int) -> PyTree:
+def map_in_blocks(
+    function: Callable[[PyTree], PyTree], batch: PyTree, block: int, batch_last: bool = False
+) -> PyTree:
     """Like `lax.map` with a batch size, but padded, so that a remainder is not compiled a second time."""
     if block == 1:
         return lax.map(function, batch)
@@ -176,5 +195,6 @@ def map_in_blocks(function: Callable[[PyTree], PyTree], batch: PyTree, block: in
         padding = [(0, count * block - size)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, padding, mode="edge").reshape(count, block, *leaf.shape[1:])
 
-    results = lax.map(jax.vmap(function), jax.tree.map(cut, batch))
+    each = layout.batch_last(jax.vmap(function)) if batch_last else jax.vmap(function)
+    results = lax.map(each, jax.tree.map(cut, batch))
     return jax.tree.map(lambda leaf: leaf.reshape(count * block, *leaf.shape[2:])[:size], results)

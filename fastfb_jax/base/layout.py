@@ -144,7 +144,7 @@ def _add_pairs(left: tuple[Any, Any], right: tuple[Any, Any]) -> tuple[Any, Any]
     return lax.add(left[0], right[0]), lax.add(left[1], right[1])
 
 
-def _cholesky(eqn: Any, matrix: Any) -> Any:
+def _cholesky(matrix: Any) -> Any:
     """Row j of the reversed factor is column j of L. A pivot that is not positive leaves NaN in the last."""
     order, rows = len(matrix), list[jax.Array]()
     below = np.tri(order, dtype=bool).T.reshape(order, order, *[1] * (matrix.ndim - 2))
@@ -154,13 +154,14 @@ def _cholesky(eqn: Any, matrix: Any) -> Any:
     return jnp.stack(rows)
 
 
-def _triangular_solve(eqn: Any, matrix: Any, sides: Any) -> Any:
-    params, order = eqn.params, len(matrix)
-    if not params["left_side"] or params["unit_diagonal"] or jnp.iscomplexobj(matrix):
-        return None
-    forward, found = params["lower"] != params["transpose_a"], dict[int, jax.Array]()
-    for i in range(order) if forward else reversed(range(order)):
-        row = matrix[i] if params["transpose_a"] else matrix[:, i]
+def _lapack(eqn: Any, matrix: Any, sides: Any = None) -> Any:
+    return _cholesky(matrix) if sides is None else _substitute(matrix, sides, eqn.params["transpose"])
+
+
+def _substitute(matrix: Any, sides: Any, transpose: bool) -> Any:
+    order, found = len(matrix), dict[int, jax.Array]()
+    for i in reversed(range(order)) if transpose else range(order):
+        row = matrix[i] if transpose else matrix[:, i]
         found[i] = (sides[:, i] - sum(row[j : j + 1] * x for j, x in found.items())) / row[i : i + 1]
     return jnp.stack([found[i] for i in range(order)], 1)
 
@@ -175,13 +176,17 @@ def _cond(eqn: Any, index: Any, *args: Any) -> Any:
 def _while(eqn: Any, *args: Any) -> Any:
     params = eqn.params
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    if params["cond_jaxpr"].out_avals[0].shape:
-        return None
-    return lax.while_loop(
-        lambda carry: _evaluate(params["cond_jaxpr"], *args[:first], *carry)[0],
-        lambda carry: _evaluate(params["body_jaxpr"], *args[first:second], *carry),
-        list(args[second:]),
-    )
+
+    def going(carry: list[Any]) -> Any:
+        return _evaluate(params["cond_jaxpr"], *args[:first], *carry)[0]
+
+    def step(carry: list[Any]) -> list[Any]:
+        new, mask = _evaluate(params["body_jaxpr"], *args[first:second], *carry), going(carry)
+        if not mask.ndim:
+            return new
+        return [jnp.where(jnp.broadcast_to(mask, a.shape), a, b) for a, b in zip(new, carry, strict=True)]
+
+    return lax.while_loop(lambda carry: jnp.any(going(carry)), step, list(args[second:]))
 
 
 def _scan(eqn: Any, *args: Any) -> Any:
@@ -209,8 +214,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "reduce": _reduce,
     **dict.fromkeys(("reduce_sum", "reduce_max", "reduce_min", "reduce_or", "reduce_and"), _plain_reduction),
     "dot_general": _dot,
-    "cholesky": _cholesky,
-    "triangular_solve": _triangular_solve,
+    "fastfb_lapack": _lapack,
     "cond": _cond,
     "while": _while,
     "scan": _scan,

@@ -30,6 +30,8 @@ CACHED_ENTRIES = 2**16
 SMALL_PROBLEM = 2**11
 # and below this many, its vector instructions run across the batch.
 TINY_PROBLEM = 2**8
+# Such a block is a whole number of unrolled vector loops.
+TINY_BLOCK = 64
 # A step reads about this many vectors.
 STEP_VECTORS = 8
 # Arrays up to this size are gathered as one. Larger ones would only be copied apart again.
@@ -63,6 +65,8 @@ MAX_DENSE_JACOBIAN = 1500
 JACOBIAN_WORKSPACE = 2**25
 # OpenBLAS wakes its threads for a larger right-hand side. That costs far more than a small solve.
 SERIAL_ENTRIES = 1023
+# Up to this many multiplications, jaxlib runs a batch of factorisations on the calling thread.
+SERIAL_WORK = 2**17
 # The time of a product, in dense entries: for each nonzero, and for each row or column of a function.
 NONZERO_COST = 12
 FUNCTION_COST = 8

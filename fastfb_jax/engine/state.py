@@ -73,13 +73,13 @@ class SolverData(Struct):
         if self.monitor is not None:
             # It hears of the whole batch at once.
             return Lanes(cpu=None, accelerator=None, on_cpu=False)
-        cpu = settings.CPU_ENTRIES // entries if opening else settings.STRAGGLERS
+        cpu, batch_last = system.cpu_blocks(self.form) if opening else (settings.STRAGGLERS, False)
         saving = settings.SHARED_SAVING if opening and self.reused else 1
         return Lanes(
-            cpu=settings.BLOCK if self.in_blocks else max(cpu, 1),
+            cpu=settings.BLOCK if self.in_blocks else cpu,
             accelerator=max(saving * settings.ACCELERATOR_ENTRIES // entries, 1),
             on_cpu=small or self.in_blocks,
-            batch_last=opening and entries <= settings.TINY_PROBLEM,
+            batch_last=batch_last,
             whole_first_turn=opening,
         )
 

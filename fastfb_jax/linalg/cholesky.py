@@ -1,16 +1,12 @@
 """The Cholesky factorisation of a dense matrix, and solves with it."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fastfb_jax.base import platform, settings
+from fastfb_jax.base import lapack, platform, settings
 from fastfb_jax.linalg.products import dot, transposed
-
-_substitute = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 
 
 def as_square(diagonal_or_matrix: jax.Array) -> jax.Array:
@@ -23,11 +19,11 @@ def cholesky(matrix: jax.Array) -> jax.Array:
     lift = 1 + settings.CHOLESKY_ROUNDINGS * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps
     lifted = jnp.where(jnp.eye(len(matrix), dtype=bool), lift * matrix, matrix)
     # The transpose of a symmetric matrix is already in LAPACK's column-major order.
-    return lax.linalg.cholesky(lifted.T, symmetrize_input=False)
+    return lapack.cholesky(lifted.T)
 
 
 def cholesky_solve(lower: jax.Array, v: jax.Array) -> jax.Array:
-    return _substitute(lower, _substitute(lower, v), transpose_a=True)
+    return lapack.substitute(lower, lapack.substitute(lower, v), transpose=True)
 
 
 def inverse_root(matrix: jax.Array) -> jax.Array:
@@ -35,13 +31,13 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     lower, order = cholesky(matrix), len(matrix)
 
     def at_once() -> jax.Array:
-        return _substitute(lower, jnp.eye(order, dtype=lower.dtype)).T
+        return lapack.substitute(lower, jnp.eye(order, dtype=lower.dtype)).T
 
     def in_strips() -> jax.Array:
         count = -(-order // (settings.SERIAL_ENTRIES // order))
         width = -(-order // count)
         strips = np.eye(count * width, order, dtype=lower.dtype).reshape(count, width, order)
-        return lax.map(lambda strip: _substitute(lower, strip.T).T, strips).reshape(-1, order)[:order]
+        return lax.map(lambda strip: lapack.substitute(lower, strip.T).T, strips).reshape(-1, order)[:order]
 
     if settings.SERIAL_ENTRIES < order**2 <= 4 * settings.SERIAL_ENTRIES:
         return platform.choose(cpu=in_strips, accelerator=at_once)

@@ -72,6 +72,7 @@ SOLVERS = {
     SHARDED: _ours("fastfb_jax, a device for each core", cores="devices"),
     "fastfb-float32": _ours('fastfb_jax, `precision="float32"`', "float32"),
     "fastfb-cold": _ours("fastfb_jax without a warm start", "cold"),
+    "fastfb-scan": _ours("fastfb_jax, the loop under `lax.scan`", "scan"),
     "qpax": _qpax("qpax", fallback="qpax-one-core"),
     "qpax-one-core": _qpax("qpax on one core", cores="one"),
     "qpax-map": _qpax("qpax under `lax.map`", "map"),

@@ -8,7 +8,7 @@ import fastfb_jax as fb
 from benchmarks.speed.cases import Case
 from benchmarks.speed.problems import Batch
 from benchmarks.speed.solvers import Answer, AtTolerance, Ready
-from benchmarks.speed.solvers.compiled import batch_arrays, on_device, setup_layer, setup_loop
+from benchmarks.speed.solvers.compiled import batch_arrays, compile_timed, on_device, setup_layer, setup_loop
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "float32": {"precision": "float32"},
@@ -36,7 +36,7 @@ def layer(instance: dict[str, Any], cone: int = 0, **options: Any) -> Answer:
     return Answer(solution.x, steps=solution.iterations, solved=solution.success)
 
 
-def _loop(case: Case, batch: Batch, warm: bool) -> AtTolerance:
+def _loop(case: Case, batch: Batch, warm: bool, scanned: bool) -> AtTolerance:
     """The first step starts from the last instance's solution, which is far from its own."""
     last = as_problem(on_device(case, list(batch)[-1]))
     prepared = fb.prepare(last)
@@ -45,7 +45,16 @@ def _loop(case: Case, batch: Batch, warm: bool) -> AtTolerance:
         solution = fb.solve(as_problem(instance), prepared=prepared, warm_start=previous)
         return solution.x, solution if warm else None
 
-    return setup_loop(case, batch, step, fb.solve(last) if warm else None)
+    start = fb.solve(last) if warm else None
+    if not scanned:
+        return setup_loop(case, batch, step, start)
+    shared, own = on_device(case, (batch.shared, batch.own))
+    executable, seconds, size = compile_timed(
+        lambda *args: jax.lax.scan(lambda state, own: step(shared | own, None, state)[::-1], *args)[1],
+        start,
+        own,
+    )
+    return lambda _: Ready(lambda: Answer(jax.block_until_ready(executable(start, own))), seconds, size)
 
 
 def setup(case: Case, batch: Batch, variant: str = "") -> AtTolerance:
@@ -53,6 +62,6 @@ def setup(case: Case, batch: Batch, variant: str = "") -> AtTolerance:
         arrays = batch_arrays(case, batch)
         return lambda _: Ready(lambda: Answer(jax.block_until_ready(fb.solve(as_problem(arrays)).x)))
     if case.work == "loop":
-        return _loop(case, batch, warm=variant != "cold")
+        return _loop(case, batch, warm=variant != "cold", scanned=variant == "scan")
     options = _OPTIONS[variant] if variant else {}
     return setup_layer(case, batch, lambda instance, _: layer(instance, batch.cone, **options))

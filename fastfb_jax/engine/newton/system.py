@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import meshes, settings
-from fastfb_jax.base.batching import map_in_blocks
+from fastfb_jax.base.batching import Blocks, map_in_blocks
 from fastfb_jax.base.loops import varying
 from fastfb_jax.linalg.kkt.choice import choose_solver
 from fastfb_jax.linalg.kkt.solver import Analysis, Usage
@@ -58,8 +58,19 @@ def entries(form: Form, in_blocks: bool = False) -> int:
 
 
 def is_small(form: Form) -> bool:
-    """Whether a step's time is mostly overhead, so that a CPU should take many instances at once."""
-    return form.structure.quadratic and can_factorise(form) and entries(form) <= settings.SMALL_PROBLEM
+    """Whether a step's time is mostly overhead, so that a CPU should take many instances at once.
+
+    Another prox may call LAPACK, which is unsafe on a batch; see `base/lapack.py`.
+    """
+    plain = form.structure.quadratic and form.separable
+    return plain and can_factorise(form) and entries(form) <= settings.SMALL_PROBLEM
+
+
+def cpu_blocks(form: Form) -> Blocks:
+    """As many small instances as a CPU's cache holds."""
+    if entries(form) <= settings.TINY_PROBLEM:
+        return Blocks(settings.TINY_BLOCK, batch_last=True)
+    return Blocks(max(settings.CPU_ENTRIES // entries(form), 1), batch_last=False)
 
 
 def cost_ratio(form: Form, resolvent_cost: float, in_blocks: bool) -> int:
