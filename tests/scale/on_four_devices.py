@@ -194,6 +194,18 @@ def test_one_large_problem(function, formula, shapes, kind, spec):
         assert gradient.addressable_shards[0].data.size == gradient.size // 4
 
 
+@pytest.mark.parametrize("spec", [P("d", None), P(None, "d")])
+def test_a_working_set_does_not_gather_its_matrix(spec):
+    B = normal(64, 4096)
+    c = B[:, :3].sum(1)
+    (sharded,) = place(line(AUTO), [B], [spec])
+    compiled = jax.jit(lasso).lower(sharded, c, 20.0).compile()
+    assert largest_array(compiled) < 0.6 * B.size
+    x = np.asarray(compiled(sharded, c, 20.0))
+    v = x - (B @ x - c) @ B
+    np.testing.assert_allclose(x, v - np.clip(v, -20, 20), atol=1e-7)
+
+
 def test_the_data_of_a_smooth_function_are_not_gathered():
     def logistic(B):
         return fb.solve(fb.Composite(fb.L1(), fb.Logistic(B, jnp.ones(1000)))).x
