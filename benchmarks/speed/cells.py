@@ -8,9 +8,11 @@ NOTHING = "–"
 
 
 def fastest(records: dict[str, Record], *families: str) -> tuple[str, Record] | None:
-    """The fastest accurate run among the families, or their fastest run if none is accurate."""
+    """The fastest sound run among the families, or their fastest run if none is sound."""
     runs = [run for run in records.items() if SOLVERS[run[0]].family in families and "ratio" in run[1]]
-    return min(runs, key=lambda run: (not run[1]["accurate"], run[1]["ratio"]), default=None)
+    return min(
+        runs, key=lambda run: (not run[1]["accurate"], "failure" in run[1], run[1]["ratio"]), default=None
+    )
 
 
 def number(value: float) -> str:
