@@ -13,6 +13,7 @@ from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import fastfb_jax as fb
+from fastfb_jax.base import lapack
 from tests.problems import clarabel, paper_data, paper_problem, qp_data, reference_qp, soft
 
 seeds = st.integers(0, 2**32 - 1)
@@ -131,7 +132,7 @@ def test_a_solution_keeps_its_types_from_call_to_call():
 
 
 def test_shared_matrices_are_factorised_once(monkeypatch):
-    data, cholesky, runs = qp_data(7), jax.lax.linalg.cholesky, []
+    data, cholesky, runs = qp_data(7), lapack.cholesky, []
 
     def counted(matrix, **options):
         jax.debug.callback(lambda _: runs.append(1), matrix)
@@ -144,7 +145,7 @@ def test_shared_matrices_are_factorised_once(monkeypatch):
         jax.effects_barrier()
         return len(runs)
 
-    monkeypatch.setattr(jax.lax.linalg, "cholesky", counted)
+    monkeypatch.setattr(lapack, "cholesky", counted)
     # One tests P, and one serves every step.
     assert factorisations(data["P"], None) == 2
     assert factorisations(np.tile(data["P"], (9, 1, 1)), 0) >= 2 * 9
