@@ -52,6 +52,7 @@ def smaller_first(
 def settled(options: Options, form: Form, splitting: Splitting) -> Options:
     """Keep `easy_only` where the general loop has an opening before it."""
     opens = reweighted.applies(form, splitting, options, False) or working_set.applies(form, options)
+    opens |= options.interior
     applies = options.easy_only and opens
     return options._replace(easy_only=applies)
 

@@ -100,9 +100,14 @@ def fitting(
     found = unwrapped(prepared)
     splitting = tree.cast(found.splitting, form.dtype)
     expected = jax.eval_shape(lambda: run.prepare(form.structure, splitting, None, reused=True))
-    if Layout.of(expected) != Layout.of(found):
+    fits = Layout.of(expected) == Layout.of(found)
+    # Before patterns were kept, a sparse problem was prepared with a dense factor.
+    patterned = any(m.pattern is not None for m in form.structure.kkt_system().maps)
+    if not (fits or (patterned and Layout.of(expected.scaling) == Layout.of(found.scaling))):
         raise ValueError("prepared was made for a problem with other shapes or terms.")
-    usable = _made_in(prepared) == arithmetic.inner and (
-        arithmetic.widens or not isinstance(prepared, Extended)
+    usable = (
+        fits
+        and _made_in(prepared) == arithmetic.inner
+        and (arithmetic.widens or not isinstance(prepared, Extended))
     )
     return prepared if usable else None

@@ -20,6 +20,7 @@ from fastfb_jax.base.checks import as_count, as_positive, as_scalar, is_traced
 from fastfb_jax.base.closures import holds_opaque
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.engine import binding, monitor, reporting
+from fastfb_jax.engine.interior import choice as interior
 from fastfb_jax.engine.precision import Extended, check_precision, is_large_and_matrix_free
 from fastfb_jax.engine.run import Instance, Prepared
 from fastfb_jax.engine.scales import tolerance
@@ -208,6 +209,7 @@ def _solve(
     method = (request.method or default_method(form, splitting))._tuned(splitting.has_forward(form))
     binding.check_pair(form, method, splitting)
     options = options._replace(default=request.method is None and request.splitting is None)
+    options = options._replace(interior=interior.applies(form, options))
     options = _eager.settled(options, form, splitting)
     arithmetic = precision_of(form, splitting, options.precision, options.polish, prepared)
     prepared = fitting(form, arithmetic, prepared)

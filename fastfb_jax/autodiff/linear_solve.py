@@ -39,7 +39,8 @@ def is_dense(form: Form) -> bool:
 
 
 def _has_kkt_factor(form: Form) -> bool:
-    return form.separable and can_factorise(form)
+    """For a small prox that is not separable, forming N costs less than finding the eigenvectors of E."""
+    return (form.separable or sum(form.K.shape) > settings.MAX_DENSE_JACOBIAN) and can_factorise(form)
 
 
 class _Route(NamedTuple):
@@ -50,7 +51,7 @@ class _Route(NamedTuple):
 
 def _route(form: Form) -> _Route:
     if _has_kkt_factor(form):
-        return _Route("a Cholesky factorisation", _factorise_kkt, _solve_by_kkt)
+        return _Route(analyse(form).description, _factorise_kkt, _solve_by_kkt)
     if is_dense(form):
         return _Route("an LU factorisation", _factorise_lu, _solve_by_lu)
     name = "MINRES" if form.has_objective else "generalised conjugate residuals"
@@ -132,28 +133,30 @@ def _factorise_kkt(system: Optimality) -> PyTree:
         settings.FREE_DUAL_REGULARISATION if analyse(form).inverts_x_weights else settings.FREE_REGULARISATION
     )
     least = jnp.where(system.is_x, free(form.dtype), held).astype(form.dtype)
+    (Q, E), steps = system.diagonalised(), system.units**2
     # Those of f and of g*, whose weights are the inverse of g's.
-    weights = hessian_weights(system.prox_diagonal(), system.units**2, held, least)
+    weights = hessian_weights(E, Q.diagonal(steps), held, least)
     weights = weights if system.smoothing is None else weights + system.smoothing
     sides = Weights(*form.split(jnp.where(system.is_x, weights, 1 / weights)))
-    kkt = kkt_system_at(form, system.point.x)
+    kkt = kkt_system_at(form, system.point.x).rotated(Q)
     solver = choose_solver(kkt, Usage.ONCE).solver.setup(kkt, sides)
-    return solver, sides, solver.factor(kkt, sides)
+    return solver, sides, solver.factor(kkt, sides), Q, E
 
 
 def _solve_by_kkt(system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any, transposed: bool) -> Answer:
-    (solver, weights, factor), form = factors, system.form
-    kkt, E = kkt_system_at(form, system.point.x), system.prox_diagonal()
+    (solver, weights, factor, Q, E), form = factors, system.form
+    kkt = kkt_system_at(form, system.point.x).rotated(Q)
     # N is E times the KKT system, whose transpose differs only in the sign of λ.
     softened, sign = E + settings.HELD_REGULARISATION(form.dtype) * (1 - E), -1 if transposed else 1
 
-    plain, soft = fuse((1 / system.units, 1 / (softened * system.units)))
+    units = Q.diagonal(system.units)
+    plain, soft = fuse((1 / units, 1 / (softened * units)))
     before, after = (plain, soft) if transposed else (soft, plain)
 
     def near_inverse(r: jax.Array) -> jax.Array:
-        on_x, on_rows = form.split(before * r)
+        on_x, on_rows = form.split(before * Q.into(r))
         x, dual = solver.solve(kkt, weights, factor, on_x, -sign * on_rows)
-        return after * join(x, sign * dual)
+        return Q.back(after * join(x, sign * dual))
 
     return _preconditioned(system, near_inverse, rhs, tol, transposed)
 

@@ -15,6 +15,7 @@ from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import Struct
 from fastfb_jax.linalg.lanczos import Map
+from fastfb_jax.linalg.rotations import Rotations
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point, join
 
@@ -118,6 +119,17 @@ class Optimality(Struct):
         if self.diagonal is not None:
             return self.diagonal
         return jax.jvp(self.proxes, (self.prox_argument,), (varying(jnp.ones_like(self.steps)),))[1]
+
+    def diagonalised(self) -> tuple[Rotations, jax.Array]:
+        """The eigenvectors and eigenvalues of E."""
+        form, v, steps = self.form, self.prox_argument * self.roots, self.steps
+        if form.separable:
+            return form.rotations(), self.prox_diagonal()
+        if self.smoothing is not None:
+            shift = jnp.where(self.is_x, self.smoothing, 0)
+            v, steps = v + shift * self.point.multipliers, steps + shift
+        Q = form.prox_jacobian(v, steps)[0]
+        return Q, jnp.clip(Q.into(self.prox_jacobian()(varying(Q.back(jnp.ones_like(v))))), 0, 1)
 
     def residual(self, z: jax.Array) -> jax.Array:
         return z - self.proxes(self.descend(z))

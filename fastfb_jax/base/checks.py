@@ -9,6 +9,14 @@ import numpy as np
 from fastfb_jax.base.struct import PyTree
 
 
+def known_value(array: Any) -> np.ndarray | None:
+    """Under `jit`, NumPy's arrays may turn into tracers that still hold them. Sharded arrays stay put."""
+    array = array.get_const() if isinstance(array, jax.core.Tracer) else array
+    if isinstance(array, jax.core.Tracer) or (isinstance(array, jax.Array) and not array.is_fully_replicated):
+        return None
+    return np.asarray(array)
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf's value is unknown until the compiled program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -76,6 +76,51 @@ GRAM_PIECES = 16
 NONZERO_SIZES = 8
 NONZERO_MULTIPLE = 512
 
+# Sparse factorisations
+
+# A pattern is part of the compiled program, so one with more nonzeros is not kept.
+MAX_NONZEROS = 2**21
+# A function's pattern may have this many nonzeros, and an array inside it so many times more.
+MAX_FUNCTION_NONZEROS = 2**19
+INTERMEDIATE_EXCESS = 8
+# A larger convolution leaves little sparsity in a factor.
+MAX_STENCIL = 32
+# ADMM factorises again and again, so its factor may cost only this many products with the matrices.
+ADMM_FACTOR_PRODUCTS = 150
+# A factor may have this many entries, and its plan this many products of two tiles or of two nonzeros.
+MAX_FACTOR_ENTRIES = 2**25
+MAX_UPDATES = 2**22
+# Each is asked for many times while a solve is traced.
+CACHED_ANALYSES = 8
+# The largest tile whose products a CPU runs as a native loop; see `linalg/sparse/sweeps.py`.
+TILE = 4
+# A node with this many times the root of the order for neighbours is dense, as in AMD.
+DENSE_NODE = 10
+# A larger graph is first contracted to this many nodes, to see whether its factor can fit.
+CONTRACTED_NODES = 4096
+MAX_ESTIMATED_WORK = 2**32
+# A leaf with more neighbours costs less as part of a tile.
+MAX_LEAF_DEGREE = 24
+# Times on a CPU, in multiplications of a matrix product: of a pair of nonzeros, a product of tiles, a level of
+# the tree, a block of a band, an entry of the tail apart from its arithmetic, and the tail's library calls.
+PAIR_COST = 45
+TILE_COST = 320
+LEVEL_COST = 7000
+BLOCK_OVERHEAD = 40_000
+TAIL_ENTRY_COST = 60
+TAIL_OVERHEAD = 500_000
+# The time of a tile in a solve, in dense entries.
+TILE_SOLVE_COST = 100
+# A node with this many times the neighbours of nine in ten is tried in the border of a band.
+BORDER_DEGREE = 4
+# Smaller blocks only add levels.
+LEAST_BLOCK = 8
+# An accelerator takes a band that is this many times as large as the general factor, or small in any case.
+BAND_EXCESS = 16
+SMALL_BAND = 2**18
+# The error of a pivot, in roundings of its terms.
+SPARSE_ROUNDINGS = 2
+
 # Estimates of norms and entries
 
 # From a random start, k Lanczos steps miss the top eigenvalue by a fraction ε with probability
@@ -180,6 +225,46 @@ ROUND_FACTORISATIONS = 2
 # A generalised Hessian that changes by this factor has passed a kink.
 HESSIAN_JUMP = 100
 
+# Interior-point steps
+
+
+class StepRule(NamedTuple):
+    accuracy: float  # of a linear solve, as a share of what the barrier itself moves the residuals by
+    predictor_solves: int
+    least_centring: float  # σ
+    directions: int  # the predictor and its correctors
+    to_boundary: float  # the share of the way that a short step goes
+
+
+# The share for a long step.
+TO_BOUNDARY = 0.995
+# Solves with one factor for a direction, and the earlier ones that each is made orthogonal to.
+INTERIOR_SOLVES = 12
+INTERIOR_MEMORY = 4
+# Mehrotra's rule. Off the central path, a curved cone's iterates are √μ from the solution, and on it only μ.
+POLYHEDRAL_STEPS = StepRule(1e-2, 1, 0.0, 2, TO_BOUNDARY)
+CURVED_STEPS = StepRule(1e-4, INTERIOR_SOLVES, 0.1, 8, 0.9)
+# Few problems that they solve at all take half as many.
+INTERIOR_STEPS = 150
+# A step is idle if it is shorter than this, and does not gain.
+SHORT_STEP = 0.01
+# After so many in a row, a run that is not near the solution starts again, and after the second it ends.
+JAMMED_STEPS = 3
+IDLE_STEPS = 10
+STARTS = 4
+NEAR_SOLUTION = 1e-3
+# ε at first, and its range. It falls after few solves, rises after many, and rises more after a failure.
+INTERIOR_REGULARISATION = ByPrecision(1e-10, 1e-5)
+INTERIOR_REGULARISATION_RANGE = (ByPrecision(1e-14, 1e-7), ByPrecision(1e-9, 1e-4))
+FEW_AND_MANY_SOLVES = (1, 4)
+REGULARISATION_CHANGE = 3
+FAILED_FACTOR_RISE = 100
+# First-order steps before them, in the time of a factorisation. The second leaves room for three Newton attempts.
+FIRST_PASS = 4
+POLISHED_FIRST_PASS = 12
+# Near the solution, the general loop gives up after the time of so many factorisations without progress.
+PATIENCE = 250
+
 # The working set
 
 # It needs matrices of this many entries, with so many times as many columns as it holds.
@@ -269,6 +354,8 @@ STEP_OVERHEAD = 4000
 NEWTON_OVERHEAD = 20
 # A matrix product multiplies about this many times as fast as a product with one vector.
 MATRIX_PRODUCT_SPEED = 3
+# A symmetric eigendecomposition of order n takes as long as this many times n³ multiplications.
+EIGH_COST = 10
 
 # The derivative
 

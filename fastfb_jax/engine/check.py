@@ -17,7 +17,6 @@ from fastfb_jax.engine.newton.phase import NewtonState
 from fastfb_jax.engine.residuals import Residuals, measure
 from fastfb_jax.engine.state import Checked, LoopState, SolverData
 from fastfb_jax.linalg import tree
-from fastfb_jax.linalg.kkt.solver import KKTSolver
 from fastfb_jax.linalg.operators import seldom_used
 from fastfb_jax.problems.point import Point
 
@@ -82,7 +81,7 @@ def _search(data: SolverData, request: _Request, with_newton: bool) -> _Found:
             jnp.asarray(False),
             _evidence(data, unsolved, checked, request.difference, Evidence.none(form)),
         )
-    solver = phase.setup(data)
+    shared = phase.Shared.of(data)
     start = _Search(
         best=Checked(request.point, unknown),
         first=unknown,
@@ -90,18 +89,18 @@ def _search(data: SolverData, request: _Request, with_newton: bool) -> _Found:
         evidence=Evidence.none(form),
         trial=request.point,
         difference=request.difference,
-        newton=phase.start(data, solver, request.point),
+        newton=phase.start(data, shared, request.point),
         proceed=jnp.asarray(True),
     )
     end = loops.while_loop(
         lambda search: search.proceed,
-        lambda search: _one_trial(data, solver, request, search),
+        lambda search: _one_trial(data, shared, request, search),
         start,
     )
     return loops.select(end.kept, end.best, Checked(request.point, end.first)), end.kept, end.evidence
 
 
-def _one_trial(data: SolverData, solver: KKTSolver | None, request: _Request, search: _Search) -> _Search:
+def _one_trial(data: SolverData, shared: phase.Shared, request: _Request, search: _Search) -> _Search:
     trial, newton = measure(data.form, data.scales, search.trial), search.newton
     is_first = newton.taken == 0
     first = loops.select(is_first, trial, search.first)
@@ -119,7 +118,7 @@ def _one_trial(data: SolverData, solver: KKTSolver | None, request: _Request, se
     proceed &= ~(evidence.infeasible | evidence.unbounded)
     newton, point, difference = loops.when(
         proceed,
-        lambda _: phase.step(data, solver, newton, best, weight, search.difference),
+        lambda _: phase.step(data, shared, newton, best, weight, search.difference),
         (newton, search.trial, search.difference),
     )
     return _Search(

@@ -25,7 +25,7 @@ from fastfb_jax.problems.scaling import hessian_diagonal
 def _diagonal_jacobian(form: Form, v: jax.Array, steps: jax.Array) -> jax.Array:
     """That of F's prox. Of a term that is not separable, all entries count as free and all rows as active."""
     if form.separable:
-        return jnp.clip(join(*form.prox_jacobians(v, steps)), 0, 1)
+        return jnp.clip(form.prox_jacobian(v, steps)[1], 0, 1)
     parts = zip((form.f, form.g), form.split(v), form.split(steps), (1, 0), strict=True)
     return join(
         *(

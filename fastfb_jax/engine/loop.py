@@ -9,6 +9,7 @@ from fastfb_jax.engine import monitor, restarts, termination
 from fastfb_jax.engine.backtracking import backtrack
 from fastfb_jax.engine.certificates import Evidence
 from fastfb_jax.engine.check import check
+from fastfb_jax.engine.interior.choice import polishes_first_pass
 from fastfb_jax.engine.newton import schedule
 from fastfb_jax.engine.residuals import Residuals, measure
 from fastfb_jax.engine.solution import Status
@@ -19,8 +20,8 @@ from fastfb_jax.problems.point import Point
 from fastfb_jax.splittings.base import Split
 
 
-def iterate(data: SolverData, begun: Progress, warm: bool) -> Progress:
-    """Run until the instance has a status."""
+def iterate(data: SolverData, begun: Progress, warm: bool, pause: jax.Array | None) -> Progress:
+    """Run until the instance has a status, or has taken `pause` steps."""
     form, zero, yes = data.form, jnp.int32(0), jnp.asarray(True)
     data = data.replace(scales=data.scales.with_squares(form))
     point, steps = begun.current.point, begun.steps
@@ -30,6 +31,14 @@ def iterate(data: SolverData, begun: Progress, warm: bool) -> Progress:
     # A solution that was rounded to float32 lacks only digits, which a Newton step restores.
     rounded = warm and form.structure.widened and schedule.has_newton_phase(data)
     stepless = begun.current.residuals.lenient <= data.tol if rounded else None
+    next_newton, lowest = jnp.int32(schedule.first_attempt(data)), known.total
+    if data.options.interior and schedule.has_newton_phase(data):
+        # So do interior points.
+        last, total = pause is None or pause >= data.options.max_iter, begun.current.residuals.total
+        near = last & (total < settings.NEAR_SOLUTION)
+        stepless, lowest = near if stepless is None else stepless | near, jnp.where(near, total, lowest)
+        if not polishes_first_pass(form):
+            next_newton = jnp.where(last, next_newton, data.options.max_iter)
     start = LoopState(
         status=begun.status,
         iterations=begun.iterations,
@@ -44,15 +53,16 @@ def iterate(data: SolverData, begun: Progress, warm: bool) -> Progress:
         restart=yes,
         refactor=yes,
         stepless=stepless,
-        next_newton=jnp.int32(schedule.first_attempt(data)),
-        lowest=known.total,
+        next_newton=next_newton,
+        pause=pause,
+        lowest=lowest,
         lowest_at=begun.iterations,
         certificate=begun.certificate,
-        seeking_feasibility=~yes,
+        seeking_feasibility=begun.seeking_feasibility,
         backtracks=zero if data.backtracks else None,
         steepest=operators.probe(point.size, form.dtype) if data.backtracks else None,
     )
-    end = refill.while_loop(lambda state: state.running, _round, data, start, data.lanes(opening=False))
+    end = refill.while_loop(LoopState.proceeds, _round, data, start, data.lanes(opening=False))
     return Progress(**{name: getattr(end, name) for name in Progress._fields})
 
 

@@ -13,8 +13,8 @@ from fastfb_jax.base import restaging, settings, x64
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.struct import PyTree, Struct, instances
 from fastfb_jax.engine.newton.system import can_factorise
-from fastfb_jax.functions.base import Function
-from fastfb_jax.functions.retyped import is_users, retyped
+from fastfb_jax.functions.base import Function, is_users
+from fastfb_jax.functions.retyped import retyped
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.operators import MatrixFree
 from fastfb_jax.problems.form import Form, Structure

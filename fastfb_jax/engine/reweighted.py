@@ -21,7 +21,7 @@ from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.struct import Struct
 from fastfb_jax.engine import monitor
 from fastfb_jax.engine.newton import active_set, schedule
-from fastfb_jax.engine.newton.system import hessian_weights, is_small
+from fastfb_jax.engine.newton.system import has_sparse_factor, hessian_weights, is_small
 from fastfb_jax.engine.residuals import Residuals, measure
 from fastfb_jax.engine.state import Checked, Options, Progress, SolverData
 from fastfb_jax.linalg.kkt.choice import choose_solver
@@ -44,7 +44,8 @@ class _State(Struct):
 
 def _rounds(form: Form, options: Options) -> int:
     """The general loop keeps a chunk, so that it reports on a solve that runs out of steps."""
-    most = settings.REWEIGHTED_ROUNDS if form.separable else settings.UNWEIGHTED_ROUNDS
+    alone = form.separable and (is_small(form) or not options.interior)
+    most = settings.REWEIGHTED_ROUNDS if alone else settings.UNWEIGHTED_ROUNDS
     return min(most, (options.max_iter - settings.CHUNK) // settings.ROUND)
 
 
@@ -52,6 +53,11 @@ def applies(form: Form, splitting: Splitting, options: Options, in_blocks: bool)
     """Only to the default method with all its aids, and only where a factorisation costs a few steps."""
     default = options.opens and type(splitting) is ADMM and not splitting.fixed
     return default and _rounds(form, options) > 0 and schedule.is_cheap_for(form, splitting, in_blocks)
+
+
+def suits_cold_start(form: Form, options: Options) -> bool:
+    """A sparse problem that is not small goes straight to interior-point steps, if it has them."""
+    return not options.interior or is_small(form) or not (form.separable or has_sparse_factor(form))
 
 
 def iterate(data: SolverData, start: Progress, warm: jax.Array | None) -> Progress:
@@ -137,7 +143,7 @@ def _reweighted(form: Form, point: Point, base: jax.Array, factors: jax.Array) -
     if not form.separable:
         return factors
     structure, limit = form.structure, settings.REWEIGHTING_LIMIT(form.dtype)
-    jacobian = join(*form.prox_jacobians(point.primal + point.multipliers / base, 1 / base))
+    jacobian = form.prox_jacobian(point.primal + point.multipliers / base, 1 / base)[1]
     wanted = hessian_weights(jacobian, jnp.ones_like(base), 1 / limit, 1 / limit)
     lowest = jnp.minimum(factors, 1) / settings.REWEIGHTING
     highest = jnp.maximum(factors, 1) * settings.REWEIGHTING

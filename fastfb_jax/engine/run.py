@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from fastfb_jax.base import batching, loops, settings
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.struct import Struct, static
-from fastfb_jax.engine import loop, reweighted, working_set
+from fastfb_jax.engine import reweighted, stages, working_set
 from fastfb_jax.engine.certificates import normalised
 from fastfb_jax.engine.conditioning import equilibrated_steps
 from fastfb_jax.engine.monitor import Monitor
@@ -17,7 +17,7 @@ from fastfb_jax.engine.newton import system
 from fastfb_jax.engine.precision import converted
 from fastfb_jax.engine.scales import ResidualScales
 from fastfb_jax.engine.solution import Status
-from fastfb_jax.engine.start import Start, begin
+from fastfb_jax.engine.start import Start
 from fastfb_jax.engine.state import RUNNING, Options, Progress, SolverData
 from fastfb_jax.linalg import operators
 from fastfb_jax.linalg.guards import first_positive
@@ -165,34 +165,7 @@ def _solve_one(options: Options, prepared: Prepared, structure: Structure, insta
     refused = jnp.where(fault == Fault.EMPTY_DOMAIN, Status.INFEASIBLE, Status.INVALID_INPUT)
     status = jnp.where(fault == Fault.NONE, RUNNING, refused).astype(jnp.int32)
     fault, status = fuse((fault, status))
-    return _outcome(data, _iterate(data, instance.start, status, lipschitz), fault)
-
-
-def _iterate(data: SolverData, start: Start, status: jax.Array, lipschitz: jax.Array) -> Progress:
-    """An opening, if one suits the problem, and then the general loop for whatever is unsolved."""
-    form, options, warm = data.form, data.options, False
-    if working_set.applies(form, options):
-        start, iterations = working_set.improve(data, start, status == RUNNING)
-        progress = begin(data, start, status, lipschitz)._replace(iterations=iterations)
-    elif reweighted.applies(form, data.splitting, options, data.in_blocks):
-        progress = reweighted.iterate(data, begin(data, start, status, lipschitz), start.warm)
-    else:
-        progress, warm = begin(data, start, status, lipschitz), start.warm is not None
-        if not warm:
-            return _general(data, False, progress)
-    progress = progress.ended(progress.current.residuals.total <= data.tol, Status.SOLVED)
-    if options.easy_only:
-        return progress.ended(progress.running, Status.MAX_ITER)
-    return loops.when(progress.running, functools.partial(_general, data, warm), progress)
-
-
-def _general(data: SolverData, warm: bool, progress: Progress) -> Progress:
-    if data.setup.is_deferred:
-        setup = data.splitting.setup(data.form.structure, data.setup.scaling, data.in_blocks)
-        data = data.replace(setup=operators.for_blocks(setup) if data.in_blocks else setup)
-        lipschitz = lipschitz_bounds(data.form, setup, progress.current.point.x).upper
-        progress = progress._replace(steps=progress.steps._replace(lipschitz=lipschitz))
-    return loop.iterate(data, progress, warm)
+    return _outcome(data, stages.iterate(data, instance.start, status, lipschitz), fault)
 
 
 def _outcome(data: SolverData, end: Progress, fault: jax.Array) -> Outcome:

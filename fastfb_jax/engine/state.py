@@ -36,6 +36,8 @@ class Options(NamedTuple):
     precision: str | None = None
     # Leave out the general loop, and end with `MAX_ITER` where it would start.
     easy_only: bool = False
+    # Whether interior-point steps come before the general loop.
+    interior: bool = False
 
     @property
     def opens(self) -> bool:
@@ -138,6 +140,7 @@ class LoopState(NamedTuple):
     refactor: jax.Array
     stepless: jax.Array | None  # whether the start goes to the Newton steps as it is
     next_newton: jax.Array
+    pause: jax.Array | None  # the number of steps after which another stage has its turn
     lowest: jax.Array  # residual
     lowest_at: jax.Array
     certificate: jax.Array  # a ray, and then Farkas weights
@@ -149,6 +152,9 @@ class LoopState(NamedTuple):
     @property
     def running(self) -> jax.Array:
         return self.status == RUNNING
+
+    def proceeds(self) -> jax.Array:
+        return self.running if self.pause is None else self.running & (self.iterations < self.pause)
 
     def ended(self, condition: jax.Array, status: Status) -> "LoopState":
         """With this status if `condition` holds and there is none yet."""

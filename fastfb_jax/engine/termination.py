@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.base import loops, settings
 from fastfb_jax.engine.certificates import Evidence
+from fastfb_jax.engine.newton import schedule
 from fastfb_jax.engine.residuals import Residuals
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import Checked, LoopState, SolverData
@@ -40,6 +41,10 @@ def if_proved_or_spent(data: SolverData, state: LoopState, evidence: Evidence) -
     stalled = (lowest < stall_level(data.form.dtype)) & (idle > settings.STALL_STEPS)
     nearly = evidence.nearly_repeated_rows & (lowest < settings.NEARLY_REPEATED_ROWS)
     stalled |= nearly & (idle > settings.NEARLY_REPEATED_STEPS)
+    if data.options.interior:
+        # What neither interior-point nor Newton steps could finish, more first-order steps seldom will.
+        patience = min(settings.PATIENCE * schedule.cost_ratio(data), data.options.max_iter)
+        stalled |= (lowest < settings.NEAR_SOLUTION) & (idle > patience)
     forgiven = evidence.explained_by_rounding & (residuals.lenient <= data.tol) & ~state.seeking_feasibility
     state = (
         state._replace(lowest=lowest, lowest_at=lowest_at)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.checks import as_weight
 from fastfb_jax.base.struct import PyTree, Scalar
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.base import Set, shaped_parameter
 from fastfb_jax.functions.box import Box
 from fastfb_jax.functions.common import as_size, flatten, like, magnitude, polar, unflatten
@@ -77,6 +79,9 @@ class L2Ball(_Ball):
     def _dual_norm(self, y: jax.Array) -> jax.Array:
         return polar(y)[0][0]
 
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return atoms.blocks(Kind.BALL, x, upper=self.radius)
+
 
 class LInfBall(Set):
     """The set |xᵢ| ≤ radius, for a scalar radius or arrays shaped like the variable.
@@ -108,6 +113,9 @@ class LInfBall(Set):
 
     def _variable(self) -> PyTree | None:
         return shaped_parameter(self.radius)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return self._box(x)._atoms(x)
 
     def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
         return self._box(y)._domain_support(y)

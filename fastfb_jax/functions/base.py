@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.closures import Opaque
 from fastfb_jax.base.struct import PyTree, Struct
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.linalg import tree
 
 
@@ -85,6 +87,10 @@ class Function(Struct):
         """Masks shaped like `x`: the entries that the function is known to fix, and to ignore."""
         return mask(x, False), mask(x, False)
 
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        """The function block by block. Ask through `atoms_of`."""
+        return atoms.blocks(Kind.UNKNOWN, x, 1 if self.separable else None)
+
     def _empty(self) -> Any:
         """Whether the parameters leave the domain empty, which makes a problem infeasible."""
         return False
@@ -139,6 +145,15 @@ def as_proximable(name: str, function: Any) -> Function:
         f"{name} must be callable and have .prox(x, step), which a {type(function).__name__} does not. "
         "A differentiable function belongs in h."
     )
+
+
+def is_users(function: Function) -> bool:
+    return not type(function).__module__.startswith(f"{__name__.partition('.')[0]}.")
+
+
+def atoms_of(function: Function, x: PyTree) -> list[Atom]:
+    """A user's subclass may have changed what it inherits."""
+    return Function._atoms(function, x) if is_users(function) else function._atoms(x)
 
 
 def mask(x: PyTree, value: bool) -> PyTree:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.checks import as_real_tree
 from fastfb_jax.base.struct import PyTree
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom
 from fastfb_jax.functions.base import Set, shaped_parameter
 from fastfb_jax.linalg import tree
 
@@ -53,6 +55,10 @@ class Box(Set):
 
     def _variable(self) -> PyTree | None:
         return shaped_parameter(self.lower, self.upper)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        lower, upper = tree.spread("lower", self.lower, x), tree.spread("upper", self.upper, x)
+        return atoms.intervals(x, lower=lower, upper=upper)
 
     def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
         facing = self._map(lambda y, lower, upper: jnp.where(y > 0, upper, lower), y)

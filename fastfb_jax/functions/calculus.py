@@ -8,7 +8,9 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.checks import as_real_tree, as_scalar
 from fastfb_jax.base.struct import PyTree, Scalar, instances
-from fastfb_jax.functions.base import Function, as_proximable, mask, shaped_parameter
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom
+from fastfb_jax.functions.base import Function, as_proximable, atoms_of, mask, shaped_parameter
 from fastfb_jax.functions.common import everywhere, flatten, floating, like
 from fastfb_jax.functions.spectral import NuclearNorm, PSDCone
 from fastfb_jax.linalg import tree
@@ -96,6 +98,9 @@ class Scaled(Wrapper):
         d, slope = self.function._recession(d)
         return d, like(self.weight, flatten(d)) * slope
 
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return [atom.scaled(self.weight) for atom in atoms_of(self.function, x)]
+
     def _admissible(self) -> Any:
         return (self.weight > 0) & (self.weight < jnp.inf)
 
@@ -130,6 +135,10 @@ class Shifted(Wrapper):
     def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
         y, support = self.function._domain_support(y)
         return y, support + tree.inner(y, self._centre(y))
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        centre = flatten(self._centre(x))
+        return [atom._replace(centre=atom.centre + atom.of(centre)) for atom in atoms_of(self.function, x)]
 
     def _admissible(self) -> Any:
         return everywhere(jnp.isfinite, self.centre)
@@ -167,6 +176,10 @@ class Tilted(Wrapper):
         d, slope = self.function._recession(d)
         return d, slope + tree.inner(self._slope(d), d)
 
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        slope = flatten(self._slope(x))
+        return [atom._replace(slope=atom.slope + atom.of(slope)) for atom in atoms_of(self.function, x)]
+
     def _admissible(self) -> Any:
         return everywhere(jnp.isfinite, self.slope)
 
@@ -193,6 +206,9 @@ class Zero(Function):
 
     def _pattern(self, x: PyTree) -> tuple[PyTree, PyTree]:
         return mask(x, False), mask(x, True)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return atoms.intervals(x)
 
 
 def _decomposes(function: Function) -> bool:
@@ -298,6 +314,14 @@ class SeparableSum(Function):
     def _pattern(self, x: PyTree) -> tuple[PyTree, PyTree]:
         fixed, ignored = zip(*self._each(lambda f, x: f._pattern(x), x), strict=True)
         return self._join(fixed), self._join(ignored)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        functions, treedef = self._blocks()
+        found, offset = [], 0
+        for function, block in zip(functions, treedef.flatten_up_to(x), strict=True):
+            found += [atom.moved(offset) for atom in atoms_of(function, block)]
+            offset += tree.Layout.of(block).size
+        return found
 
     def _empty(self) -> Any:
         return tree.total([function._empty() for function in self._blocks()[0]]) > 0

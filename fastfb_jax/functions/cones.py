@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base.struct import PyTree
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.base import Set
 from fastfb_jax.functions.common import floating, geometric_mean, one_array, polar
 from fastfb_jax.linalg import tree
@@ -40,6 +42,9 @@ class Orthant(Cone):
     def _sparse(self) -> bool:
         return True
 
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return atoms.intervals(x, lower=0.0)
+
 
 class SecondOrderCone(Cone):
     """The set ‖x‖₂ ≤ t, for (t, x) along the last axis. Leading axes make a product of cones.
@@ -58,3 +63,7 @@ class SecondOrderCone(Cone):
 
     def _pool(self, steps: jax.Array) -> jax.Array:
         return geometric_mean(one_array(self, steps, 1), -1)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        size = one_array(self, x, 1).shape[-1]
+        return atoms.intervals(x, lower=0.0) if size == 1 else atoms.blocks(Kind.LORENTZ, x, size)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from fastfb_jax.base.loops import select, varying
 from fastfb_jax.base.struct import PyTree
 from fastfb_jax.functions.affine import AffineSet, HalfSpace, Hyperplane
+from fastfb_jax.functions.atoms import Atom
 from fastfb_jax.functions.balls import L1Ball, L2Ball, LInfBall
-from fastfb_jax.functions.base import Function, as_proximable
+from fastfb_jax.functions.base import Function, as_proximable, atoms_of
 from fastfb_jax.functions.box import Box
 from fastfb_jax.functions.calculus import ProxMap, Scaled, SeparableSum, Shifted, Tilted, Wrapper, Zero
 from fastfb_jax.functions.common import flatten, like, unflatten
@@ -68,6 +69,9 @@ class Conjugate(Wrapper):
 
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return self.function._domain_support(d)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return [atom.conjugated() for atom in atoms_of(self.function, x)]
 
     def _empty(self) -> Any:
         return False

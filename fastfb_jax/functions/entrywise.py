@@ -9,11 +9,14 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.checks import as_real_tree, as_weight, require
 from fastfb_jax.base.struct import PyTree
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom
 from fastfb_jax.functions.base import Function, shaped_parameter
 from fastfb_jax.functions.box import clip
 from fastfb_jax.functions.common import are_weights, everywhere, floating, magnitude
 from fastfb_jax.functions.l1 import soft_threshold
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.guards import nonzero
 
 
 class Entrywise(Function):
@@ -38,6 +41,10 @@ class Entrywise(Function):
         spread = {name: tree.spread(name, value, x) for name, value in self._parameters().items()}
         by_leaf = jax.tree.map(lambda *values: dict(zip(spread, values, strict=True)), *spread.values())
         return jax.tree.map(apply, x, by_leaf, *others)
+
+    def _intervals(self, x: PyTree, conjugate: bool, **formulas: Callable[[Any], jax.Array]) -> list[Atom]:
+        found = {name: self._map(lambda f, _, g=g: g(f), x) for name, g in formulas.items()}
+        return atoms.intervals(x, conjugate, **found)
 
     def __call__(self, x: PyTree) -> jax.Array:
         return self._penalty(x)
@@ -84,6 +91,9 @@ class SquaredL2(Entrywise):
 
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return self._map(lambda f, d: jnp.where(f.weight == 0, d, 0), d), 0.0
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return self._intervals(x, False, curvature=lambda f: f.weight)
 
 
 class ElasticNet(Entrywise):
@@ -147,6 +157,15 @@ class Huber(Entrywise):
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return d, tree.total(self._map(lambda f, d: f.weight * f.delta * jnp.abs(d), d))
 
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return self._intervals(
+            x,
+            True,
+            lower=lambda f: -f.weight * f.delta,
+            upper=lambda f: f.weight * f.delta,
+            curvature=lambda f: 1 / nonzero(f.weight),
+        )
+
 
 def _toward_kink(x: jax.Array, kink: float, left: Any, right: Any) -> jax.Array:
     """The unit-step prox of a function whose slope is `left` before the kink and `right` after."""
@@ -175,6 +194,10 @@ class Hinge(Entrywise):
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return d, tree.total(self._map(lambda f, d: f.weight * jnp.maximum(-d, 0), d))
 
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        found = self._intervals(x, True, lower=lambda f: -f.weight)
+        return [atom._replace(upper=0.0, centre=1.0) for atom in found]
+
 
 class Quantile(Entrywise):
     """The pinball loss Σ weightᵢ·max(level·xᵢ, (level − 1)·xᵢ), for a level in [0, 1].
@@ -200,6 +223,11 @@ class Quantile(Entrywise):
     def _shrink(self, x: jax.Array, step: jax.Array) -> jax.Array:
         step = step * self.weight
         return _toward_kink(x, 0, step * (self.level - 1), step * self.level)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return self._intervals(
+            x, True, lower=lambda f: f.weight * (f.level - 1), upper=lambda f: f.weight * f.level
+        )
 
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return d, self._penalty(d)

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.common import freeze, geometric_mean, one_array, unit
 from fastfb_jax.functions.cones import Cone
 from fastfb_jax.linalg.guards import nonzero
@@ -127,3 +129,6 @@ class ExponentialCone(Cone):
 
     def _pool(self, steps: jax.Array) -> jax.Array:
         return geometric_mean(one_array(self, steps, 1), -1)
+
+    def _atoms(self, x: jax.Array) -> list[Atom]:
+        return atoms.blocks(Kind.UNKNOWN, x, 3)

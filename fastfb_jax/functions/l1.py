@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.checks import as_weight
 from fastfb_jax.base.struct import PyTree, static
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom
 from fastfb_jax.functions.base import Function, shaped_parameter
 from fastfb_jax.linalg import tree
 
@@ -57,6 +59,12 @@ class L1(Function):
 
     def _variable(self) -> PyTree | None:
         return shaped_parameter(self.weight)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        weight = tree.spread("weight", self.weight, x)
+        if self.nonnegative:
+            return atoms.intervals(x, lower=0.0, slope=weight)
+        return atoms.intervals(x, conjugate=True, lower=jax.tree.map(jnp.negative, weight), upper=weight)
 
     def _penalty(self, x: PyTree) -> jax.Array:
         return tree.inner(tree.spread("weight", self.weight, x), jax.tree.map(jnp.abs, x))

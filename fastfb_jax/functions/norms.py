@@ -8,6 +8,8 @@ import numpy as np
 
 from fastfb_jax.base.checks import as_weight, is_traced
 from fastfb_jax.base.struct import PyTree, Scalar, static
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.balls import project_l1_ball
 from fastfb_jax.functions.base import Function
 from fastfb_jax.functions.common import (
@@ -24,6 +26,7 @@ from fastfb_jax.functions.common import (
     unflatten,
 )
 from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.indexing import take
 
 
 def shorten(x: jax.Array, length: jax.Array, direction: jax.Array, amount: jax.Array) -> jax.Array:
@@ -66,6 +69,9 @@ class L2(Norm):
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         vector = flatten(x)
         return unflatten(shorten(vector, *polar(vector), self._amount(step, vector)), x)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return atoms.blocks(Kind.BALL, x, upper=self.weight, conjugate=True)
 
 
 class LInf(Norm):
@@ -178,6 +184,29 @@ class GroupLasso(Norm):
 
         weights = tree.spread("weight", self.weight, jax.eval_shape(self._lengths, x))
         return jax.tree.map(shrink, x, weights, steps)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        weights, found, offset = tree.spread("weight", self.weight, jax.eval_shape(self._lengths, x)), [], 0
+        for leaf, weight in zip(jax.tree.leaves(x), jax.tree.leaves(weights), strict=True):
+            for groups, index in self._stacks(leaf):
+                radii = take(weight.ravel(), groups)[:, None]
+                found.append(Atom(Kind.BALL, offset + index, upper=radii, conjugate=True))
+            offset += leaf.size
+        return found
+
+    def _stacks(self, x: jax.Array) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each size of group, the groups and their entries."""
+        if self.labels is None:
+            index = np.moveaxis(np.arange(x.size).reshape(x.shape), self.axis, -1)
+            return (
+                [(np.arange(x.size // index.shape[-1]), index.reshape(-1, index.shape[-1]))] if x.size else []
+            )
+        labels = self._groups(x).ravel()
+        order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+        return [
+            (np.flatnonzero(sizes == size), order[sizes[labels[order]] == size].reshape(-1, size))
+            for size in np.unique(sizes[sizes > 0])
+        ]
 
 
 def _as_labels(groups: Any) -> tuple[tuple[int, ...], bytes]:

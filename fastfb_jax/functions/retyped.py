@@ -8,13 +8,9 @@ import numpy as np
 
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.struct import PyTree, static
-from fastfb_jax.functions.base import Function
+from fastfb_jax.functions.base import Function, is_users
 from fastfb_jax.functions.calculus import Wrapper
 from fastfb_jax.linalg import tree
-
-
-def is_users(function: Function) -> bool:
-    return not type(function).__module__.startswith(f"{__name__.partition('.')[0]}.")
 
 
 def retyped(root: Function, data_dtype: Any) -> Function:

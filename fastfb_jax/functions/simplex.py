@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from fastfb_jax.base import loops
 from fastfb_jax.base.checks import as_weight, is_traced
 from fastfb_jax.base.struct import PyTree, Scalar
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.base import Set, shaped_parameter
 from fastfb_jax.functions.common import as_size, everywhere, flatten, freeze, like, unflatten
 from fastfb_jax.linalg import tree
@@ -65,6 +67,9 @@ class Simplex(Set):
     def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
         vector = flatten(y)
         return y, like(self.total, vector) * jnp.max(vector)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return atoms.blocks(Kind.SIMPLEX, x)
 
     def _empty(self) -> Any:
         return self.total < 0
@@ -140,6 +145,9 @@ class CappedSimplex(Set):
 
     def _variable(self) -> PyTree | None:
         return shaped_parameter(self.cap)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return atoms.blocks(Kind.SIMPLEX, x)
 
     def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
         vector, total, cap = self._flat(y)

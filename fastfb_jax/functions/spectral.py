@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base.struct import Scalar
+from fastfb_jax.base.struct import PyTree, Scalar
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.common import freeze, geometric_mean, like, one_array, unit
 from fastfb_jax.functions.cones import Cone
 from fastfb_jax.functions.norms import Norm
@@ -99,6 +101,10 @@ class PSDCone(Cone):
 
     def _pool(self, steps: jax.Array) -> jax.Array:
         return geometric_mean(one_array(self, steps, 2), _MATRIX)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        size = one_array(self, x, 2).shape[-1] ** 2
+        return atoms.intervals(x, lower=0.0) if size == 1 else atoms.blocks(Kind.SEMIDEFINITE, x, size)
 
 
 class _SVD(NamedTuple):

@@ -9,9 +9,8 @@ from fastfb_jax.base import lapack, platform, settings
 from fastfb_jax.linalg.products import dot, transposed
 
 
-def as_square(diagonal_or_matrix: jax.Array) -> jax.Array:
-    array = diagonal_or_matrix
-    return array if array.ndim == 2 else jnp.where(jnp.eye(len(array), dtype=bool), array[:, None], 0)
+def as_square(diagonal: jax.Array) -> jax.Array:
+    return jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal[:, None], 0)
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:

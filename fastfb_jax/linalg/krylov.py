@@ -55,7 +55,7 @@ def _checked(
     return loops.while_loop(lambda carry: carry[0] < settings.KRYLOV_PASSES, again, start)[2]
 
 
-class _Directions(NamedTuple):
+class Directions(NamedTuple):
     steps: jax.Array
     solution: jax.Array  # x, and minus the residual
     size: jax.Array  # of the residual
@@ -63,31 +63,36 @@ class _Directions(NamedTuple):
     singular: jax.Array
 
 
-def gcr(apply: Map, near_inverse: Map | None, rhs: jax.Array, tol: Any, max_steps: Any) -> Answer:
-    """Generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983)."""
+def gcr_steps(
+    apply: Map, near_inverse: Map, rhs: jax.Array, goal: Any, max_steps: Any, memory: int
+) -> Directions:
+    """Generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983), with no check of the answer."""
     noise, n = settings.KRYLOV_ROUNDINGS * jnp.finfo(rhs.dtype).eps, len(rhs)
-    memory = settings.KRYLOV_MEMORY if near_inverse is None else settings.PRECONDITIONED_MEMORY
 
-    def step(state: _Directions) -> _Directions:
-        direction = -state.solution[n:] if near_inverse is None else near_inverse(-state.solution[n:])
+    def step(state: Directions) -> Directions:
+        direction = near_inverse(-state.solution[n:])
         image = apply(direction)
         # A direction and its image travel as one vector, so that one product orthogonalises both.
-        overlap = dot(state.history, jnp.pad(image, (n, 0)))
-        pair = jnp.concatenate([direction, image]) - dot(overlap, state.history)
+        pair = jnp.concatenate([direction, image])
+        pair -= dot(dot(state.history, jnp.pad(image, (n, 0))), state.history)
         spent, gained, reach = tally(sums=[pair[:n] ** 2, pair[n:] ** 2, pair[n:] * state.solution[n:]])
         singular = gained <= noise**2 * spent
         scale = jnp.where(singular, 0, jax.lax.rsqrt(gained))
         solution = state.solution - reach * scale**2 * pair
         history = jax.lax.dynamic_update_index_in_dim(state.history, scale * pair, state.steps % memory, 0)
-        return _Directions(state.steps + 1, solution, tree.norm(solution[n:]), history, singular)
+        return Directions(state.steps + 1, solution, tree.norm(solution[n:]), history, singular)
+
+    history = jnp.zeros((memory, 2 * n), rhs.dtype)
+    start = Directions(jnp.int32(0), jnp.pad(-rhs, (n, 0)), tree.norm(rhs), history, jnp.asarray(False))
+    return loops.while_loop(lambda s: (s.size > goal) & ~s.singular & (s.steps < max_steps), step, start)
+
+
+def gcr(apply: Map, near_inverse: Map | None, rhs: jax.Array, tol: Any, max_steps: Any) -> Answer:
+    memory = settings.KRYLOV_MEMORY if near_inverse is None else settings.PRECONDITIONED_MEMORY
 
     def one_pass(right: jax.Array, goal: jax.Array) -> _Pass:
-        history = jnp.zeros((memory, 2 * n), rhs.dtype)
-        start = _Directions(
-            jnp.int32(0), jnp.pad(-right, (n, 0)), tree.norm(right), history, jnp.asarray(False)
-        )
-        end = loops.while_loop(lambda s: (s.size > goal) & ~s.singular & (s.steps < max_steps), step, start)
-        return _Pass(end.solution[:n], end.singular, end.steps >= max_steps)
+        end = gcr_steps(apply, near_inverse or (lambda v: v), right, goal, max_steps, memory)
+        return _Pass(end.solution[: len(rhs)], end.singular, end.steps >= max_steps)
 
     return _checked(one_pass, apply, rhs, tol)
 

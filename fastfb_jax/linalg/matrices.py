@@ -12,8 +12,11 @@ from jax.experimental import sparse
 from fastfb_jax.base import settings
 from fastfb_jax.base.checks import as_real, as_real_tree
 from fastfb_jax.base.closures import Opaque, Traced
-from fastfb_jax.base.struct import PyTree, leaves_and_structure
-from fastfb_jax.linalg import operators
+from fastfb_jax.base.struct import PyTree
+from fastfb_jax.linalg import dependence, operators
+from fastfb_jax.linalg.colouring import colouring
+from fastfb_jax.linalg.patterns import Pattern
+from fastfb_jax.linalg.stored import StoredBCOO
 from fastfb_jax.linalg.tree import Layout
 
 
@@ -58,19 +61,26 @@ def _as_bcoo(name: str, matrix: Any) -> sparse.BCOO:
         values = as_real(name, entries.data)
         indices: Any = np.stack([entries.row, entries.col], axis=1).astype(np.int32)
         values = values if values.dtype.kind == "f" else values.astype(float)
-        return sparse.BCOO((values, indices), shape=matrix.shape)
+        return StoredBCOO.of(jnp.asarray(values), indices, matrix.shape)
+    if isinstance(matrix, StoredBCOO):
+        return matrix
     as_real(name, matrix.data)
-    if isinstance(matrix, sparse.BCSR):
+    if isinstance(matrix, sparse.CSC):
+        flipped = _as_bcoo(name, matrix.T)
+        return StoredBCOO.of(flipped.data, flipped.indices[:, ::-1], matrix.shape)
+    if isinstance(matrix, sparse.BCSR) and (matrix.n_batch or matrix.n_dense):
         matrix = matrix.to_bcoo()
-    elif isinstance(matrix, sparse.COO):
-        matrix = sparse.BCOO((matrix.data, jnp.stack([matrix.row, matrix.col], axis=1)), shape=matrix.shape)
-    elif isinstance(matrix, sparse.CSR):
-        matrix = sparse.BCSR((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape).to_bcoo()
-    elif isinstance(matrix, sparse.CSC):
-        matrix = _as_bcoo(name, matrix.T).T
-    if matrix.n_batch or matrix.n_dense:
-        matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    return matrix
+    if isinstance(matrix, sparse.BCOO):
+        flat = matrix.update_layout(n_batch=0, n_dense=0) if matrix.n_batch or matrix.n_dense else matrix
+        return StoredBCOO.of(flat.data, flat.indices, matrix.shape)
+    # Indices that are known stay so under `jit`.
+    with jax.ensure_compile_time_eval():
+        if isinstance(matrix, sparse.COO):
+            indices = jnp.stack([matrix.row, matrix.col], axis=1)
+        else:
+            rows = jnp.searchsorted(matrix.indptr, jnp.arange(len(matrix.data)), side="right") - 1
+            indices = jnp.stack([rows, matrix.indices], axis=1)
+    return StoredBCOO.of(matrix.data, indices, matrix.shape)
 
 
 def _blocks(matrix: PyTree) -> tuple[list[Any], Any]:
@@ -128,7 +138,7 @@ def as_operator(name: str, matrix: PyTree, variable: Layout, dtype: Any) -> tupl
     if isinstance(matrix, Opaque):
         return _stage(matrix, variable, dtype)
     blocks, _ = _blocks(matrix)
-    if any(block.ndim != 2 for block in blocks):
+    if any(block.ndim != 2 or (isinstance(block, StoredBCOO) and block.data.ndim != 1) for block in blocks):
         raise ValueError(f"{name} has a batch axis. Solve stacked problems under jax.vmap.")
     joined = operators.join([_stored_operator(block, dtype) for block in blocks], axis=1)
     if joined.shape[1] != variable.size or (len(blocks) > 1 and Layout.of(domain(matrix)) != variable):
@@ -144,14 +154,24 @@ def _stored_operator(matrix: Any, dtype: Any) -> operators.Operator:
         return operators.Dense(jnp.asarray(matrix, dtype))
     if 0 in matrix.shape:
         return operators.Dense(jnp.zeros(matrix.shape, dtype))
-    rows, columns = jnp.asarray(matrix.indices, jnp.int32).T
+    known, shape = getattr(matrix, "pattern", None), (matrix.shape[0], matrix.shape[1])
+    xp: Any = jnp if known is None else np
     # BCOO counts negative coordinates from the end, and pads with ones that are out of range.
     rows, columns = (
-        jnp.where(v < 0, v + size, v) for v, size in zip((rows, columns), matrix.shape, strict=True)
+        xp.where(v < 0, v + size, v)
+        for v, size in zip(xp.asarray(matrix.indices, np.int32).T, shape, strict=True)
     )
-    real = (rows >= 0) & (rows < matrix.shape[0]) & (columns >= 0) & (columns < matrix.shape[1])
-    values, rows, columns = (jnp.where(real, v, 0) for v in (jnp.asarray(matrix.data, dtype), rows, columns))
-    return operators.Sparse(values, rows, columns, (matrix.shape[0], matrix.shape[1]))
+    real = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
+    values, rows, columns = (
+        jnp.asarray(matrix.data, dtype),
+        xp.where(real, rows, 0),
+        xp.where(real, columns, 0),
+    )
+    if known is None:
+        return operators.Sparse(jnp.where(real, values, 0), rows, columns, shape)
+    return operators.Sparse.on(
+        Pattern(rows, columns, shape), values if real.all() else jnp.where(real, values, 0)
+    )
 
 
 def _stage(function: Opaque, variable: Layout, dtype: Any) -> tuple[operators.Operator, Layout]:
@@ -163,20 +183,22 @@ def _stage(function: Opaque, variable: Layout, dtype: Any) -> tuple[operators.Op
         return images[0].flatten(image).astype(dtype)
 
     staged = Traced(flat, jax.ShapeDtypeStruct((variable.size,), dtype))
-    return operators.MatrixFree(staged, (images[0].size, variable.size), dtype), images[0]
+    shape = images[0].size, variable.size
+    pattern = dependence.pattern_of(staged, shape)
+    known = pattern if pattern is not None and colouring(pattern) is not None else None
+    return operators.MatrixFree(staged, shape, dtype, known), images[0]
 
 
 def with_rounded_nonzeros(root: PyTree) -> PyTree:
-    """Pad each BCOO with zeros to one of a few sizes, so that similar matrices share a program."""
+    """Pad each BCOO whose pattern is not kept to one of a few sizes, so that similar ones share a program."""
 
     def padded(matrix: Any) -> Any:
-        if not isinstance(matrix, sparse.BCOO):
+        if not isinstance(matrix, StoredBCOO) or matrix.pattern is not None:
             return matrix
         count, entries = int(matrix.nse), math.prod(matrix.shape)
         multiple = max(2 ** count.bit_length() // (2 * settings.NONZERO_SIZES), settings.NONZERO_MULTIPLE)
         extra = max(min(-(-max(count, 1) // multiple) * multiple, entries) - count, 0)
         leaves = np.pad(matrix.data, (0, extra)), np.pad(matrix.indices, ((0, extra), (0, 0)))
-        # The constructor would move the values to a device, in JAX's default dtype.
-        return leaves_and_structure(matrix)[1].unflatten(leaves)
+        return StoredBCOO.tree_unflatten((matrix.shape, None), leaves)
 
     return jax.tree.map(padded, root, is_leaf=lambda node: isinstance(node, sparse.BCOO))

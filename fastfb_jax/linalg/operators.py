@@ -14,6 +14,9 @@ from fastfb_jax.base import meshes, platform, settings
 from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, static
+from fastfb_jax.linalg import colouring, patterns
+from fastfb_jax.linalg.indexing import sum_into, take
+from fastfb_jax.linalg.patterns import Pattern
 from fastfb_jax.linalg.products import dot, library_dot
 
 
@@ -42,6 +45,19 @@ class Operator(Struct):
     def stored(self) -> int:
         """How many of the entries are already held in dense arrays."""
         return 0
+
+    @property
+    def pattern(self) -> Pattern | None:
+        """Where the nonzeros are, if the host knows that."""
+        return None
+
+    @property
+    def places(self) -> Pattern | None:
+        """Those of `entries`: the pattern, or else all, unless they are too many."""
+        return patterns.full(self.shape) if self.pattern is None else self.pattern
+
+    def entries(self) -> jax.Array:
+        return self.dense().ravel()
 
     def apply(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError
@@ -185,6 +201,13 @@ class Sparse(Operator):
     rows: jax.Array
     columns: jax.Array
     extent: tuple[int, int] = static()
+    known: Pattern | None = static(default=None)
+
+    @classmethod
+    def on(cls, pattern: Pattern, values: jax.Array) -> "Sparse":
+        # Of known values too, the compiler would work out products itself, and slowly.
+        rows, columns = lax.optimization_barrier((jnp.asarray(pattern.rows), jnp.asarray(pattern.columns)))
+        return cls(values, rows, columns, pattern.shape, pattern)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -194,14 +217,18 @@ class Sparse(Operator):
     def cost(self) -> int:
         return settings.NONZERO_COST * self.values.size
 
-    def _sum_into(self, size: int, targets: jax.Array, terms: jax.Array) -> jax.Array:
-        return jnp.zeros(size, terms.dtype).at[targets].add(terms, **_IN_BOUNDS)
+    @property
+    def pattern(self) -> Pattern | None:
+        return self.known
+
+    def entries(self) -> jax.Array:
+        return super().entries() if self.known is None else self.values
 
     def apply(self, x: jax.Array) -> jax.Array:
-        return self._sum_into(self.shape[0], self.rows, self.values * x.at[self.columns].get(**_IN_BOUNDS))
+        return sum_into(self.shape[0], self.rows, self.values * take(x, jnp.asarray(self.columns)))
 
     def adjoint(self, y: jax.Array) -> jax.Array:
-        return self._sum_into(self.shape[1], self.columns, self.values * y.at[self.rows].get(**_IN_BOUNDS))
+        return sum_into(self.shape[1], self.columns, self.values * take(y, jnp.asarray(self.rows)))
 
     def dense(self) -> jax.Array:
         return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values)
@@ -210,10 +237,7 @@ class Sparse(Operator):
         return self.replace(values=function(self.values))
 
     def diagonal(self) -> jax.Array:
-        return self._sum_into(self.shape[0], self.rows, jnp.where(self.rows == self.columns, self.values, 0))
-
-
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        return sum_into(self.shape[0], self.rows, jnp.where(self.rows == self.columns, self.values, 0))
 
 
 class MatrixFree(Operator):
@@ -222,6 +246,19 @@ class MatrixFree(Operator):
     function: Traced
     extent: tuple[int, int] = static()
     dtype: Any = static()
+    known: Pattern | None = static(default=None)
+    values: jax.Array | None = None  # on that pattern, once `compact` has found them
+
+    @property
+    def pattern(self) -> Pattern | None:
+        return self.known
+
+    def entries(self) -> jax.Array:
+        if self.known is None:
+            return super().entries()
+        if self.values is not None:
+            return self.values
+        return colouring.nonzeros(self.known, self.apply, self.adjoint, self.dtype)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -240,19 +277,25 @@ class MatrixFree(Operator):
         return jax.vjp(self.function, varying(jnp.zeros(self.shape[1], self.dtype)))[1](varying(y))[0]
 
     def dense(self) -> jax.Array:
+        if self.known is not None:
+            return Sparse.on(self.known, self.entries()).dense()
         rows, columns = self.shape
         if rows < columns:
             return jax.vmap(self.adjoint)(jnp.eye(rows, dtype=self.dtype))
         return jax.vmap(self.apply, out_axes=1)(jnp.eye(columns, dtype=self.dtype))
 
     def entrywise(self, function: Callable[[jax.Array], jax.Array]) -> Operator:
+        if self.known is not None:
+            return Sparse.on(self.known, function(self.entries()))
         image = self.apply(probe(self.shape[1], self.dtype))
         return Constant(function(jnp.sqrt(jnp.mean(image**2) / self.shape[1])), self.shape)
 
     def squared(self, sampled: bool = False) -> Operator:
-        return SampledSquares(self) if sampled else super().squared()
+        return SampledSquares(self) if sampled and self.known is None else super().squared()
 
     def diagonal(self) -> jax.Array:
+        if self.known is not None:
+            return Sparse.on(self.known, self.entries()).diagonal()
         v = probe(self.shape[1], self.dtype)
         return jnp.full_like(v, jnp.mean(v * self.apply(v)))
 
@@ -313,6 +356,14 @@ class SymmetricPart(Operator):
     def stored(self) -> int:
         return self.square.stored
 
+    @property
+    def pattern(self) -> Pattern | None:
+        """That of M, as are the entries."""
+        return self.square.pattern
+
+    def entries(self) -> jax.Array:
+        return self.square.entries()
+
     def apply(self, x: jax.Array) -> jax.Array:
         return (self.square.apply(x) + self.square.adjoint(x)) / 2
 
@@ -349,6 +400,18 @@ class Blocks(Operator):
     @property
     def stored(self) -> int:
         return sum(block.stored for block in self.blocks)
+
+    @property
+    def pattern(self) -> Pattern | None:
+        if all(block.pattern is None for block in self.blocks):
+            return None
+        places = tuple(block.places for block in self.blocks)
+        return None if None in places else patterns.joined(places, self.axis)
+
+    def entries(self) -> jax.Array:
+        if self.pattern is None:
+            return super().entries()
+        return jnp.concatenate([block.entries() for block in self.blocks])
 
     def _product(self, maps: Sequence[Any], v: jax.Array, splits_input: bool) -> jax.Array:
         if not splits_input:
@@ -389,6 +452,15 @@ def may_be_sharded(matrix: Operator) -> bool:
 
 
 def compact(matrix: Operator) -> Operator:
-    """One dense array in place of a map so small that this is faster."""
+    """One dense array in place of a map so small that this is faster. A function keeps its nonzeros."""
+
+    def is_function(node: Any) -> bool:
+        return isinstance(node, MatrixFree)
+
+    def with_values(node: Any) -> Any:
+        return node.replace(values=node.entries()) if is_function(node) and node.known is not None else node
+
+    if matrix.pattern is not None:
+        return jax.tree.map(with_values, matrix, is_leaf=is_function)
     rows, columns = matrix.shape
     return Dense(matrix.dense()) if rows * columns <= settings.SMALL_MATRIX else matrix

@@ -16,6 +16,8 @@ from fastfb_jax.base.struct import Struct, static
 from fastfb_jax.linalg import operators, tree
 from fastfb_jax.linalg.kkt.system import KKTSystem
 from fastfb_jax.linalg.operators import Operator
+from fastfb_jax.linalg.rotations import Partition, Rotation, Rotations
+from fastfb_jax.problems import blocks
 from fastfb_jax.problems.point import Point, join, split
 from fastfb_jax.problems.terms import Term, joint_box
 
@@ -56,13 +58,10 @@ class Structure(Struct):
 
     def curvature(self, v: jax.Array) -> jax.Array:
         """(P + BᵀB) v."""
-        if self.P is not None and not self.B.shape[0]:
-            return self.P.apply(v)
-        product = self.B.adjoint(self.B.apply(v))
-        return product if self.P is None else product + self.P.apply(v)
+        return self.kkt_system().curvature(v)
 
-    def kkt_system(self, diagonal_weights: bool = True) -> KKTSystem:
-        return KKTSystem(P=self.P, B=self.B, K=self.K, diagonal_weights=diagonal_weights)
+    def kkt_system(self) -> KKTSystem:
+        return KKTSystem(P=self.P, B=self.B, K=self.K)
 
     def compact(self) -> "Structure":
         """The same maps, with the tiny ones as single dense arrays."""
@@ -189,11 +188,23 @@ class Form(Struct):
     def separable(self) -> bool:
         return self.f.separable and self.g.separable
 
-    def prox_jacobians(self, v: jax.Array, steps: jax.Array) -> tuple[jax.Array, ...]:
-        """Those of f's and of g's prox, each a diagonal or a matrix."""
+    def prox_jacobian(self, v: jax.Array, steps: jax.Array) -> tuple[Rotations, jax.Array]:
+        """The eigenvectors and eigenvalues of the Jacobian of F's prox."""
         if self.box is not None:
-            return self.split(self.box.prox_jacobian(v, steps))
-        return tuple(map(Term.prox_jacobian, (self.f, self.g), self.split(v), self.split(steps)))
+            return self.rotations(), self.box.prox_jacobian(v, steps)
+        rotations, values = zip(
+            *map(blocks.diagonalised, (self.f, self.g), self.split(v), self.split(steps)), strict=True
+        )
+        return Rotations(*rotations), join(*values)
+
+    def outlines(self) -> tuple[blocks.Outline, blocks.Outline]:
+        return blocks.outline(self.f, self.dtype), blocks.outline(self.g, self.dtype)
+
+    def rotations(self) -> Rotations:
+        """Without frames, which will do for an analysis or for a separable F."""
+        if self.separable:
+            return Rotations(*(Rotation((), Partition(size, ())) for size in self.K.shape[::-1]))
+        return Rotations(*(Rotation((), outline.partition) for outline in self.outlines()))
 
     def point(self, primal: jax.Array, multipliers: jax.Array) -> Point:
         return Point(join(primal, multipliers), self.K.shape[1])

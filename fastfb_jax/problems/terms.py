@@ -1,5 +1,6 @@
 """A problem's functions, restated on flat vectors."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 from fastfb_jax.base.closures import Traced, holds_opaque
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, static
-from fastfb_jax.functions.base import Function, Set, mask
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom
+from fastfb_jax.functions.base import Function, Set, atoms_of, mask
 from fastfb_jax.functions.box import Box
 from fastfb_jax.functions.calculus import Zero
 from fastfb_jax.linalg import tree
@@ -31,6 +34,9 @@ class Origin(Set):
 
     def _pattern(self, x: PyTree) -> tuple[PyTree, PyTree]:
         return mask(x, True), mask(x, False)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return atoms.intervals(x, lower=0.0, upper=0.0)
 
 
 class Staged(Function):
@@ -72,6 +78,9 @@ class Staged(Function):
 
     def _pattern(self, x: PyTree) -> tuple[PyTree, PyTree]:
         return self._known._pattern(x)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return super()._atoms(x) if self.skeleton is None else atoms_of(self.skeleton, x)
 
     def _empty(self) -> Any:
         return self._known._empty()
@@ -143,11 +152,12 @@ class Term(Struct):
         return self.function.separable or self.layout.size <= 1
 
     def prox_jacobian(self, x: jax.Array, steps: jax.Array) -> jax.Array:
-        """The Jacobian of the prox: its diagonal if the term is separable, and otherwise the matrix."""
-        if self.separable:
-            return jax.jvp(lambda v: self.prox(v, steps), (x,), (varying(jnp.ones_like(x)),))[1]
-        jacobian = jax.linearize(lambda v: self.prox(v, steps), x)[1]
-        return jax.vmap(jacobian)(varying(jnp.eye(len(x), dtype=x.dtype)))
+        """The diagonal of the Jacobian of a separable prox."""
+        return jax.jvp(lambda v: self.prox(v, steps), (x,), (varying(jnp.ones_like(x)),))[1]
+
+    def atoms(self, dtype: Any) -> list[Atom]:
+        example = jnp.zeros(self.layout.size, dtype)
+        return atoms.merged(self._call(functools.partial(atoms_of, self.function), example), dtype)
 
     def _call(self, method: Callable[..., Any], *vectors: jax.Array) -> Any:
         with jax.default_matmul_precision("highest"):

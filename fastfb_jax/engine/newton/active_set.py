@@ -28,22 +28,24 @@ class _State(NamedTuple):
 
 def finish(data: SolverData, point: Point, primal_weight: jax.Array) -> tuple[Point, jax.Array]:
     """The last point, and an estimate of the relative error in its x."""
-    form, steps, solver = data.form, data.scales.steps(primal_weight), phase.setup(data)
-    kkt, least = form.structure.kkt_system(form.separable), settings.ACTIVE_SET_REGULARISATION(form.dtype)
+    form, steps, shared = data.form, data.scales.steps(primal_weight), phase.Shared.of(data)
+    least = settings.ACTIVE_SET_REGULARISATION(form.dtype)
     units = form.split(data.scales.units)[0]
     most = settings.ROUND_FACTORISATIONS if form.separable else settings.ACTIVE_SET_STEPS
-    assert solver is not None
 
     def linearised(centre: Point) -> Lagrangian:
         return Lagrangian.at(form, centre, centre.primal, steps, least / steps, least, least**2)
 
     def turn(state: _State) -> _State:
         first = linearised(state.centre)
+        kkt, solver = shared.at(data, first.x, first.rotations)
         factor = solver.factor(kkt, first.weights)
 
         def step(carry: tuple[Point, Point, jax.Array]) -> tuple[Point, Point, jax.Array]:
             lagrangian = linearised(carry[1])
-            target = lagrangian.replace(hessians=first.hessians).target(kkt, solver, factor)
+            target = lagrangian.replace(hessian=first.hessian, rotations=first.rotations).target(
+                kkt, solver, factor
+            )
             return carry[1], target, _jumps(first, lagrangian)
 
         start = state.centre, state.centre, jnp.zeros_like(steps)
@@ -73,5 +75,5 @@ def _jumps(before: Lagrangian, after: Lagrangian) -> jax.Array:
     """Positive where an entry has passed a kink. Of a prox that is not separable, none is known to."""
     if not before.form.separable:
         return jnp.zeros_like(before.steps)
-    old, new = before.hessians[0], after.hessians[0]
+    old, new = before.hessian, after.hessian
     return (jnp.maximum(old, new) > settings.HESSIAN_JUMP * jnp.minimum(old, new)).astype(old.dtype)

@@ -26,10 +26,11 @@ from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.struct import PyTree, Struct
 from fastfb_jax.engine.newton.system import hessian_weights
 from fastfb_jax.linalg import tree
-from fastfb_jax.linalg.cholesky import as_square
 from fastfb_jax.linalg.kkt.solver import KKTSolver
-from fastfb_jax.linalg.kkt.system import KKTSystem, Weights, weigh
+from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
+from fastfb_jax.linalg.operators import probe
 from fastfb_jax.linalg.reductions import tally
+from fastfb_jax.linalg.rotations import Rotations
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point, join
 
@@ -52,7 +53,8 @@ class Lagrangian(Struct):
     v: jax.Array
     multipliers: jax.Array  # w
     offset: jax.Array  # (1 − δ)·t·(w − w̄)
-    hessians: tuple[jax.Array, ...]  # W: one diagonal, or a block for each of f and g
+    rotations: Rotations  # the eigenvectors of J
+    hessian: jax.Array  # the eigenvalues of W
 
     @classmethod
     def at(
@@ -68,11 +70,7 @@ class Lagrangian(Struct):
         """At the x of `image`. Rows that J leaves free keep the small, invertible weight `free`/t."""
         is_x, x = jnp.arange(len(steps)) < centre.size, form.split(image)[0]
         v = image + steps * centre.multipliers
-        multipliers, jacobians = (v - form.prox(v, steps)) / steps, form.prox_jacobians(v, steps)
-        if form.separable:
-            hessians = [hessian_weights(join(*jacobians), steps, delta, jnp.where(is_x, 0, free))]
-        else:
-            hessians = list(map(hessian_weights, jacobians, form.split(steps), (delta, delta), (0, free)))
+        multipliers, (rotations, jacobian) = (v - form.prox(v, steps)) / steps, form.prox_jacobian(v, steps)
         vectors = {
             "steps": steps,
             "proximal": jnp.where(is_x, proximal, 0),
@@ -80,9 +78,9 @@ class Lagrangian(Struct):
             "v": v,
             "multipliers": multipliers,
             "offset": (1 - delta) * steps * (multipliers - centre.multipliers),
-            "hessians": tuple(hessians),
+            "hessian": hessian_weights(jacobian, rotations.diagonal(steps), delta, jnp.where(is_x, 0, free)),
         }
-        return cls(form=form, centre=centre, x=x, **fuse(vectors))
+        return cls(form=form, centre=centre, x=x, rotations=rotations, **fuse(vectors))
 
     def _multipliers(self, v: jax.Array) -> jax.Array:
         return (v - self.form.prox(v, self.steps)) / self.steps
@@ -91,32 +89,34 @@ class Lagrangian(Struct):
         return self.form.gradient(x) + self.form.split(self.proximal)[0] * (x - self.centre.x)
 
     @property
-    def _sides(self) -> tuple[jax.Array, ...]:
-        return self.form.split(*self.hessians) if self.form.separable else self.hessians
-
-    @property
     def weights(self) -> Weights:
-        """W + D."""
-        (on_x, on_u), proximal = self._sides, self.form.split(self.proximal)[0]
-        return Weights(on_x + (proximal if on_x.ndim == 1 else as_square(proximal)), on_u)
+        """The eigenvalues of W + D."""
+        (on_x, on_u), proximal = self.form.split(self.hessian), self.form.split(self.proximal)[0]
+        return Weights(on_x + self.rotations.x.diagonal(proximal), on_u)
 
     def target(self, system: KKTSystem, solver: KKTSolver, factor: PyTree) -> Point:
-        """(E·(x + Δx), w + Δw), whose multipliers need not be subgradients."""
-        form, held = self.form, self._sides[0]
-        (mu, dual), (on_x, on_u) = form.split(self.multipliers), form.split(self.offset)
-        gradient = self._smooth_gradient(self.x) + mu + form.K.adjoint(dual) + weigh(held, on_x)
+        """(E·(x + Δx), w + Δw), whose multipliers need not be subgradients. The system is the rotated one."""
+        form, Q, held = self.form, self.rotations, self.form.split(self.hessian)[0]
+        (mu, dual), (on_x, on_u) = form.split(self.multipliers), form.split(Q.into(self.offset))
+        gradient = Q.x.into(self._smooth_gradient(self.x) + mu + form.K.adjoint(dual)) + held * on_x
         move, dual_move = solver.solve(system, self.weights, factor, -gradient, -on_u)
-        image = self.image + join(move, form.K.apply(move))
-        return form.point(image, self.multipliers + join(weigh(held, move + on_x), dual_move))
+        change, move = Q.back(join(held * (move + on_x), dual_move)), Q.x.back(move)
+        return form.point(self.image + join(move, form.K.apply(move)), self.multipliers + change)
+
+    def _pieces(self, v: jax.Array) -> jax.Array:
+        """J times a vector, which shows on which piece of the prox each entry lies."""
+        if self.form.separable:
+            return self.form.prox_jacobian(v, self.steps)[1]
+        return jax.jvp(
+            lambda v: self.form.prox(v, self.steps), (v,), (loops.varying(probe(len(v), v.dtype)),)
+        )[1]
 
     def line_search(self, step: jax.Array) -> Search:
         """The length in (0, 1] that minimises φ along a step, by bisection on its derivative."""
         form, direction = self.form, join(step, self.form.K.apply(step))
-        ends = (self.v, self.v + direction)
-        jacobians = zip(*(form.prox_jacobians(v, self.steps) for v in ends), strict=True)
-        at_zero, at_one, *changes = tally(
+        at_zero, at_one, change = tally(
             sums=[self._smooth_gradient(x) * step for x in (self.x, self.x + step)],
-            peaks=[after - before for before, after in jacobians],
+            peaks=[self._pieces(self.v + direction) - self._pieces(self.v)],
         )
 
         def bisect(bracket: jax.Array) -> jax.Array:
@@ -133,4 +133,4 @@ class Lagrangian(Struct):
             bisect, jnp.array([settings.SHORTEST_STEP, 1], form.dtype), settings.BISECTIONS
         )[1]
         full = (length > settings.NEARLY_FULL_STEP) | form.structure.quadratic
-        return Search(length=length, solved=(jnp.maximum(*changes) < settings.SAME_PIECE) & full)
+        return Search(length=length, solved=(change < settings.SAME_PIECE) & full)

@@ -23,6 +23,7 @@ from fastfb_jax.linalg.kkt.solver import KKTSolver, Usage
 from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
 from fastfb_jax.linalg.operators import seldom_used
 from fastfb_jax.linalg.reductions import tally
+from fastfb_jax.linalg.rotations import Rotations
 from fastfb_jax.problems.point import Point
 
 
@@ -37,25 +38,40 @@ class NewtonState(NamedTuple):
     weights: jax.Array | None  # of that factor, where they are diagonal and determine it
 
 
-def _setup(data: SolverData, kkt: KKTSystem) -> KKTSolver:
+class Shared(NamedTuple):
+    """The work that all steps share. With a general h there is none, and a rotation of x leaves little."""
+
+    system: KKTSystem | None
+    solver: KKTSolver | None
+
+    @classmethod
+    def of(cls, data: SolverData, usage: Usage = Usage.NEWTON) -> "Shared":
+        form = data.form
+        if not form.structure.quadratic:
+            return cls(None, None)
+        kkt = system.kkt_system_at(form, form.q)
+        return cls(kkt, _setup(data, kkt.rotated(form.rotations()), usage) if form.f.separable else None)
+
+    def at(self, data: SolverData, x: jax.Array, rotations: Rotations) -> tuple[KKTSystem, KKTSolver]:
+        """The rotated system, and its solver."""
+        kkt = (self.system or system.kkt_system_at(data.form, x)).rotated(rotations)
+        return kkt, self.solver or _setup(data, kkt, Usage.NEWTON)
+
+
+def _setup(data: SolverData, kkt: KKTSystem, usage: Usage) -> KKTSolver:
     reference = Weights(*data.form.split(data.scales.units**-2))
-    return choose_solver(kkt, Usage.NEWTON).solver.setup(kkt, reference)
+    return choose_solver(kkt, usage if data.form.separable else Usage.ONCE).solver.setup(kkt, reference)
 
 
-def setup(data: SolverData) -> KKTSolver | None:
-    """The work that all steps share. With a general h there is none."""
-    structure = data.form.structure
-    return _setup(data, structure.kkt_system(data.form.separable)) if structure.quadratic else None
-
-
-def start(data: SolverData, solver: KKTSolver | None, point: Point) -> NewtonState:
+def start(data: SolverData, shared: Shared, point: Point) -> NewtonState:
     """The first step fills in the values."""
     form, zero = data.form, jnp.zeros((), data.form.dtype)
     blank = Weights(jnp.zeros_like(point.x), jnp.zeros_like(point.u))
 
     def factor() -> PyTree:
-        kkt = system.kkt_system_at(form, point.x)
-        return (solver or _setup(data, kkt)).factor(kkt, blank)
+        rotations = form.rotations() if form.separable else form.prox_jacobian(point.primal, point.primal)[0]
+        kkt, solver = shared.at(data, point.x, rotations)
+        return solver.factor(kkt, blank)
 
     return NewtonState(
         taken=jnp.int32(0),
@@ -65,13 +81,13 @@ def start(data: SolverData, solver: KKTSolver | None, point: Point) -> NewtonSta
         x=blank.x,
         centre=point,
         factor=loops.zeros_like_result(factor),
-        weights=jnp.zeros_like(point.primal) if solver and form.separable else None,
+        weights=jnp.zeros_like(point.primal) if form.structure.quadratic and form.separable else None,
     )
 
 
 def step(
     data: SolverData,
-    solver: KKTSolver | None,
+    shared: Shared,
     state: NewtonState,
     best: Checked,
     first_weight: jax.Array,
@@ -97,13 +113,12 @@ def step(
         form, centre, form.image(x), shrink * steps, regularisation / steps, delta, least**2 * shrink
     )
 
-    kkt = system.kkt_system_at(form, x)
-    solver = solver or _setup(data, kkt)
+    kkt, solver = shared.at(data, x, lagrangian.rotations)
     # Once the active set is right, a further step only removes rounding, and the old factor will do.
-    stale = (state.taken == 0) | (best.residuals.total > data.tol)
+    stale = (state.taken == 0) | (best.residuals.total > data.tol) | (not form.separable)
     diagonal = None
     if state.weights is not None:
-        diagonal = lagrangian.hessians[0] + lagrangian.proximal
+        diagonal = lagrangian.hessian + lagrangian.proximal
         stale &= tree.largest(diagonal - state.weights) != 0
     factor = loops.when(stale, lambda _: solver.factor(kkt, lagrangian.weights), state.factor)
     target = lagrangian.target(kkt, solver, factor)

@@ -17,7 +17,7 @@ def has_newton_phase(data: SolverData) -> bool:
     return data.options.polish and system.can_factorise(data.form)
 
 
-def _cost_ratio(data: SolverData) -> int:
+def cost_ratio(data: SolverData) -> int:
     return system.cost_ratio(data.form, data.splitting.step_cost(data.form), data.in_blocks)
 
 
@@ -35,13 +35,13 @@ def is_cheap_for(form: Form, splitting: Splitting, in_blocks: bool) -> bool:
 
 def first_attempt(data: SolverData) -> int:
     """Active-set steps need a good guess, so dear ones wait twice as long."""
-    return _cost_ratio(data) * (1 if is_cheap(data) else 2)
+    return cost_ratio(data) * (1 if is_cheap(data) else 2)
 
 
 def budget(data: SolverData, state: LoopState) -> jax.Array:
     """Attempts come at doubling intervals, and may cost twice the steps so far."""
     fewest, most = settings.NEWTON_BUDGET
-    steps = jnp.minimum(2 * (state.iterations // _cost_ratio(data)), most)
+    steps = jnp.minimum(2 * (state.iterations // cost_ratio(data)), most)
     steps = jnp.where(steps < fewest, settings.ACTIVE_SET_STEPS, steps)
     return jnp.where(state.running & (state.iterations >= state.next_newton), steps, 0)
 

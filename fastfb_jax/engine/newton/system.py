@@ -9,45 +9,72 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fastfb_jax.base import meshes, settings
 from fastfb_jax.base.batching import Blocks, map_in_blocks
 from fastfb_jax.base.loops import varying
+from fastfb_jax.functions.atoms import Kind
 from fastfb_jax.linalg.kkt.choice import choose_solver
+from fastfb_jax.linalg.kkt.reduction import Primal
 from fastfb_jax.linalg.kkt.solver import Analysis, Usage
+from fastfb_jax.linalg.kkt.sparse import SparseLDL
 from fastfb_jax.linalg.kkt.system import KKTSystem
 from fastfb_jax.linalg.operators import Dense, empty
 from fastfb_jax.problems.form import Form
 
 
 def hessian_weights(jacobian: jax.Array, steps: jax.Array, held: Any, free: Any) -> jax.Array:
-    """(I − J + free·J)·(J + held·(I − J))⁻¹/t, for a diagonal or a dense J."""
-    if jacobian.ndim == 1:
-        return (1 - jacobian + free * jacobian) / ((jacobian + held * (1 - jacobian)) * steps)
-    rest = jnp.eye(len(jacobian), dtype=jacobian.dtype) - jacobian
-    return jnp.linalg.solve(jacobian + held * rest, rest + free * jacobian) / steps[:, None]
+    """(1 − J + free·J)/(J + held·(1 − J))/t, for the eigenvalues of J."""
+    return (1 - jacobian + free * jacobian) / ((jacobian + held * (1 - jacobian)) * steps)
+
+
+def _sums_curvature(form: Form) -> bool:
+    """Whether P + BᵀB is formed once, because rotating it costs less than rotating a tall B."""
+    B = form.structure.B
+    return not form.f.separable and B.pattern is None and B.shape[0] >= B.shape[1]
 
 
 def kkt_system_at(form: Form, x: jax.Array) -> KKTSystem:
-    """The system's matrices, with the Hessian of h at `x`."""
-    if form.structure.quadratic:
-        return form.structure.kkt_system(form.separable)
-    product, identity = (lambda v: form.hessian_product(x, v)), varying(jnp.eye(len(x), dtype=x.dtype))
-    # All columns at once would need as much memory on each device as the whole of a sharded data matrix.
-    block = -(-len(x) // meshes.device_count(form))
-    hessian = jax.vmap(product)(identity) if block == len(x) else map_in_blocks(product, identity, block)
-    return KKTSystem(P=Dense(hessian), B=empty(len(x), x.dtype), K=form.K, diagonal_weights=False)
+    """The system's matrices before their rotation, with the Hessian of h at `x`."""
+    system = form.structure.kkt_system()
+    if not form.structure.quadratic:
+        product, identity = (lambda v: form.hessian_product(x, v)), varying(jnp.eye(len(x), dtype=x.dtype))
+        # All columns at once would need as much memory on each device as the whole of a sharded data matrix.
+        block = -(-len(x) // meshes.device_count(form))
+        hessian = jax.vmap(product)(identity) if block == len(x) else map_in_blocks(product, identity, block)
+    elif _sums_curvature(form):
+        hessian = Primal(system).fixed_part(x.dtype)
+    else:
+        return system
+    return KKTSystem(P=Dense(hessian), B=empty(len(x), x.dtype), K=form.K)
 
 
 def analyse(form: Form, usage: Usage = Usage.ONCE) -> Analysis:
-    return choose_solver(form.structure.kkt_system(form.separable and form.structure.quadratic), usage)
+    system, size = form.structure.kkt_system(), form.K.shape[1]
+    if not form.structure.quadratic or _sums_curvature(form):
+        P, B = (Dense(np.broadcast_to(0.0, (rows, size))) for rows in (size, 0))  # type: ignore[arg-type]
+        system = system.replace(P=P, B=B)
+    return choose_solver(system.rotated(form.rotations()), usage)
+
+
+def has_sparse_factor(form: Form) -> bool:
+    return analyse(form).solver is SparseLDL
+
+
+def _stacks(form: Form, kind: Kind) -> list[tuple[int, ...]]:
+    return [] if form.separable else [shape for outline in form.outlines() for shape in outline.of_kind(kind)]
 
 
 def can_factorise(form: Form) -> bool:
-    dense_sides = [term.layout.size for term in (form.f, form.g) if not term.separable]
-    dense_sides += [] if form.structure.quadratic else [form.K.shape[1]]
-    small = max(dense_sides, default=0) <= settings.MAX_DENSE_JACOBIAN
-    return form.has_objective and small and analyse(form).pays
+    """A block of no known kind has its Jacobian formed column by column, as has a general h its Hessian."""
+    if not (form.has_objective and choose_solver(form.structure.kkt_system(), Usage.ONCE).pays):
+        return False
+    sizes = [size for _, size in _stacks(form, Kind.UNKNOWN)]
+    sizes += [] if form.structure.quadratic else [form.K.shape[1]]
+    small = max(sizes, default=0) <= settings.MAX_DENSE_JACOBIAN
+    small &= sum(count * size**2 for count, size in _stacks(form, Kind.UNKNOWN)) <= settings.MAX_NEW_ENTRIES
+    return small and analyse(form).pays
 
 
 def entries(form: Form, in_blocks: bool = False) -> int:
@@ -79,7 +106,11 @@ def cost_ratio(form: Form, resolvent_cost: float, in_blocks: bool) -> int:
     data = sum(jnp.size(leaf) for leaf in jax.tree.leaves((form.smooth, form.field)))
     gradient = 2 * structure.B.cost + (0 if structure.P is None else structure.P.cost) + 2 * data
     newton = analyse(form).factor_cost + (0 if structure.quadratic else 2 * form.K.shape[1] * gradient)
-    newton += sum(4 * term.layout.size**3 for term in (form.f, form.g) if not term.separable)
-    ratio = newton / (2 * form.K.cost + gradient + resolvent_cost + settings.STEP_OVERHEAD)
+    newton += sum(settings.EIGH_COST * count * size**3 for count, size in _stacks(form, Kind.UNKNOWN))
+    # The prox of a semidefinite cone is a decomposition, and a rotation takes two products for each column.
+    cubes = sum(count * size**1.5 for count, size in _stacks(form, Kind.SEMIDEFINITE))
+    newton += cubes * (settings.EIGH_COST + 2 * min(form.K.shape))
+    prox = cubes * settings.EIGH_COST / settings.MATRIX_PRODUCT_SPEED
+    ratio = newton / (2 * form.K.cost + gradient + resolvent_cost + prox + settings.STEP_OVERHEAD)
     ratio = ratio if in_blocks else ratio / settings.MATRIX_PRODUCT_SPEED
     return min(max(math.ceil(ratio), settings.NEWTON_OVERHEAD), 2**29)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from fastfb_jax.base.struct import PyTree, static
+from fastfb_jax.functions.atoms import Atom
 from fastfb_jax.functions.base import Function
 from fastfb_jax.functions.box import Box
 from fastfb_jax.functions.calculus import ProxMap, SeparableSum, ValueMap, Wrapper
@@ -65,6 +66,9 @@ class _Flat(Wrapper):
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         d, slope = self.function._recession(self.layout.unflatten(d))
         return self.layout.flatten(d), slope
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return self.function._atoms(self.layout.unflatten(x))
 
 
 def translate(program: ConeProgram) -> tuple[QP | Composite, scipy.sparse.sparray]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from fastfb_jax.base import loops, settings
 from fastfb_jax.base.struct import PyTree, Scalar, instances
 from fastfb_jax.linalg import operators
-from fastfb_jax.linalg.cholesky import cholesky, cholesky_solve, inverse, inverse_root
+from fastfb_jax.linalg.cholesky import as_square, cholesky, cholesky_solve, inverse, inverse_root
 from fastfb_jax.linalg.kkt.reduction import Dual, reduce
 from fastfb_jax.linalg.kkt.solver import Analysis, KKTSolver
 from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
@@ -153,7 +153,9 @@ class GatheredCholesky(Cholesky):
         (chosen,) = jnp.nonzero(moving, size=capacity, fill_value=len(moving))
         few, shares = (array.at[chosen].get(mode="fill", fill_value=0) for array in (self.columns, excess))
         gathered = (
-            held * self.held_part + dot(transposed(shares[:, None] * few), few) + dual.row_part(weights)
+            held * self.held_part
+            + dot(transposed(shares[:, None] * few), few)
+            + as_square(dual.row_part(weights))
         )
         weighted = loops.when(jnp.sum(moving) > capacity, lambda _: dual.weighted_part(weights), gathered)
         return weighted if self.fixed is None else weighted + self.fixed

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from fastfb_jax.linalg import operators
 from fastfb_jax.linalg.cholesky import as_square
 from fastfb_jax.linalg.gram import gram
-from fastfb_jax.linalg.kkt.system import KKTSystem, Weights, weigh
-from fastfb_jax.linalg.products import dot, transposed
+from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
 
 Solver = Callable[[jax.Array], jax.Array]
 
@@ -37,22 +36,19 @@ class Primal:
         return gram(self.B, None, 0) if self.P is None else gram(self.B, None, 0) + self.P.dense()
 
     def weighted_part(self, weights: Weights, plus: jax.Array | None = None) -> jax.Array:
-        if weights.y.ndim == 1:
-            return _sum(gram(self.K, weights.y, 0), plus, weights.x)
-        K = self.K.dense()
-        return _sum(dot(transposed(dot(weights.y, K)), K), plus, weights.x)
+        return _sum(gram(self.K, weights.y, 0), plus, weights.x)
 
     def solve(
         self, reduced: Solver, weights: Weights, r: jax.Array, s: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        x = reduced(r + self.K.adjoint(weigh(weights.y, s)))
-        return x, weigh(weights.y, self.K.apply(x) - s)
+        x = reduced(r + self.K.adjoint(weights.y * s))
+        return x, weights.y * (self.K.apply(x) - s)
 
 
 class Dual:
     """With the rows R = [K; B], eliminating x leaves F = diag(0, I) and W = R·Wₓ⁻¹·Rᵀ + diag(W_y⁻¹, 0).
 
-    It needs P = 0 and diagonal weights.
+    It needs P = 0.
     """
 
     degree = -1
@@ -67,7 +63,7 @@ class Dual:
         return as_square(jnp.pad(ones, (self.order - self.misfits, 0))) if self.misfits else None
 
     def row_part(self, weights: Weights) -> jax.Array:
-        return as_square(jnp.pad(1 / weights.y, (0, self.misfits)))
+        return jnp.pad(1 / weights.y, (0, self.misfits))
 
     def weighted_part(self, weights: Weights, plus: jax.Array | None = None) -> jax.Array:
         return _sum(gram(self.rows, 1 / weights.x, 1), plus, self.row_part(weights))
@@ -82,5 +78,5 @@ class Dual:
 def reduce(system: KKTSystem) -> Primal | Dual:
     """The reduction to the smaller side."""
     rows, columns = system.K.shape[0] + system.B.shape[0], system.K.shape[1]
-    wide = system.diagonal_weights and system.P is None and 0 < rows < columns
+    wide = system.P is None and 0 < rows < columns
     return Dual(system) if wide else Primal(system)

@@ -57,7 +57,7 @@ class KKTSolver(Struct):
         raise NotImplementedError
 
     def project(self, system: KKTSystem, weights: Weights, factor: PyTree, d: jax.Array) -> jax.Array:
-        """The (x, Kx) that minimises xᵀ(P + BᵀB)x + ‖(x, Kx) − d‖²_W, for diagonal weights."""
+        """The (x, Kx) that minimises xᵀ(P + BᵀB)x + ‖(x, Kx) − d‖²_W."""
         on_x, on_rows = d[: len(weights.x)], d[len(weights.x) :]
         x, y = self.solve(system, weights, factor, weights.x * on_x, on_rows)
         return jnp.concatenate([x, y / weights.y + on_rows])

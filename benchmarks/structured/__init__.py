@@ -1,0 +1,1 @@
+"""Sparse and conic problems, beside the solvers that specialise in them."""

@@ -1,0 +1,41 @@
+"""Which problems take interior-point steps, and when."""
+
+from fastfb_jax.base import settings
+from fastfb_jax.base.struct import instances
+from fastfb_jax.engine.interior.sets import SETS
+from fastfb_jax.engine.newton import schedule, system
+from fastfb_jax.engine.state import Options, SolverData
+from fastfb_jax.linalg.operators import Sparse
+from fastfb_jax.problems.form import Form
+
+
+def applies(form: Form, options: Options) -> bool:
+    """Dense problems without cones do better with reweighted ADMM and the Newton phase, which compile sooner."""
+    steps_left = options.max_iter > settings.CHUNK + 1
+    if not (options.opens and steps_left and form.structure.quadratic and system.can_factorise(form)):
+        return False
+    if form.separable and not _is_sparse(form):
+        return False
+    return all(kind in SETS for outline in form.outlines() for kind in outline.kinds)
+
+
+def _is_sparse(form: Form) -> bool:
+    """Whether the factor is, or most of the work of a product."""
+    maps = form.structure.kkt_system().maps
+    given = bool(instances(Sparse, maps)) or any(m.pattern is not None for m in maps)
+    return system.has_sparse_factor(form) or (
+        given and 2 * sum(m.stored for m in maps) < sum(m.cost for m in maps)
+    )
+
+
+def first_pass(data: SolverData) -> int:
+    """The first-order steps that come before them. Those are often enough for a loose tolerance."""
+    if schedule.is_cheap(data):
+        return 0
+    factorisations = settings.POLISHED_FIRST_PASS if polishes_first_pass(data.form) else settings.FIRST_PASS
+    return min(factorisations * schedule.cost_ratio(data), data.options.max_iter // 2)
+
+
+def polishes_first_pass(form: Form) -> bool:
+    """A large sparse problem has too many bounds for a few active-set steps to guess them all."""
+    return not system.has_sparse_factor(form)

@@ -1,0 +1,98 @@
+"""A function as a sum over blocks of simple convex sets, for the Newton steps that can use that."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fastfb_jax.base.struct import PyTree
+from fastfb_jax.linalg.indexing import take
+from fastfb_jax.linalg.tree import Layout
+
+_PARAMETERS = ("lower", "upper", "curvature", "centre", "slope")
+
+
+class Kind(enum.Enum):
+    INTERVAL = enum.auto()  # lower ≤ p ≤ upper
+    BALL = enum.auto()  # ‖p‖₂ ≤ upper
+    LORENTZ = enum.auto()
+    SEMIDEFINITE = enum.auto()
+    SIMPLEX = enum.auto()  # bounds on entries, and a fixed sum
+    UNKNOWN = enum.auto()  # only the blocks are known
+
+
+class Atom(NamedTuple):
+    """φ(z − centre) + ⟨slope, z⟩ on each block z, where φ is ψ or, if `conjugate`, ψ*.
+
+    ψ(p) is the indicator of a set of this kind, plus ½·curvature·p². Parameters broadcast against `index`.
+    """
+
+    kind: Kind
+    index: np.ndarray  # a row for each block, with its entries in the flat variable
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    curvature: Any = 0.0
+    conjugate: bool = False
+    centre: Any = 0.0
+    slope: Any = 0.0
+
+    def of(self, vector: jax.Array) -> jax.Array:
+        return take(vector, self.index)
+
+    def moved(self, offset: int) -> "Atom":
+        return self._replace(index=self.index + offset)
+
+    def flattened(self) -> "Atom":
+        """With single entries as a vector, and not as a column."""
+        flat = {name: jnp.ravel(v) for name in _PARAMETERS if np.ndim(v := getattr(self, name))}
+        return self._replace(index=self.index.ravel(), **flat)
+
+    def scaled(self, weight: Any) -> "Atom":
+        atom = self._replace(slope=weight * self.slope)
+        if not self.conjugate:
+            return atom._replace(curvature=weight * self.curvature)
+        return atom._replace(
+            lower=weight * self.lower, upper=weight * self.upper, curvature=self.curvature / weight
+        )
+
+    def conjugated(self) -> "Atom":
+        kind = Kind.UNKNOWN if self.kind is Kind.SIMPLEX else self.kind
+        return self._replace(kind=kind, conjugate=not self.conjugate, centre=self.slope, slope=self.centre)
+
+
+def blocks(kind: Kind, x: PyTree, size: int | None = None, **parameters: Any) -> list[Atom]:
+    """Consecutive blocks of one size. By default the whole variable is one."""
+    index = np.arange(Layout.of(x).size)
+    return [Atom(kind, index.reshape(-1, size or index.size), **parameters)] if index.size else []
+
+
+def intervals(x: PyTree, conjugate: bool = False, **parameters: PyTree) -> list[Atom]:
+    """Each parameter is a Python number or is shaped like `x`."""
+    layout = Layout.of(x)
+    flat = {k: v if isinstance(v, float) else layout.flatten(v)[:, None] for k, v in parameters.items()}
+    return blocks(Kind.INTERVAL, x, 1, conjugate=conjugate, **flat)
+
+
+def merged(atoms: list[Atom], dtype: Any) -> list[Atom]:
+    """With one atom for all blocks of a kind and a size, so that each is compiled once."""
+    groups: dict[Any, list[Atom]] = {}
+    for atom in atoms:
+        groups.setdefault((atom.kind, atom.index.shape[1], atom.conjugate), []).append(atom)
+
+    def joined(group: list[Atom], name: str) -> Any:
+        values = [getattr(atom, name) for atom in group]
+        if all(isinstance(value, float) for value in values) and len(set(values)) == 1:
+            return values[0]
+        pairs = zip(values, group, strict=True)
+        return jnp.concatenate(
+            [jnp.broadcast_to(jnp.asarray(v, dtype), atom.index.shape) for v, atom in pairs]
+        )
+
+    return [
+        group[0]._replace(
+            index=np.concatenate([a.index for a in group]), **{n: joined(group, n) for n in _PARAMETERS}
+        )
+        for group in groups.values()
+    ]

@@ -1,0 +1,230 @@
+"""The pattern of a linear function, read from its program.
+
+Each array that depends on the argument is followed as a Boolean matrix, with a row for each of its entries
+that lists what the entry reads. Indices are evaluated. Other constants count as nonzero, whatever they hold.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jax.extend import core
+
+from fastfb_jax.base import settings
+from fastfb_jax.base.checks import known_value
+from fastfb_jax.base.closures import Traced
+from fastfb_jax.base.fingerprints import Keyed
+from fastfb_jax.linalg import patterns
+from fastfb_jax.linalg.patterns import Pattern
+
+Reads = scipy.sparse.csr_array
+# An array is its reads, its known integers or Booleans, or `None` for any other constant.
+Value = Reads | np.ndarray | None
+
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+_ANNOTATIONS = {"copy", "copy_p", "name", "pvary", "reshard", "sharding_constraint"}
+_ENTRYWISE = {"add", "add_any", "sub", "neg", "mul", "div", "convert_element_type", "select_n"}
+# These only move the entries of the operands in a slice. The other operands are indices.
+_MOVES = {
+    **dict.fromkeys(("broadcast_in_dim", "reshape", "rev", "slice", "split", "squeeze", "tile"), slice(None)),
+    **dict.fromkeys(("concatenate", "pad", "stack", "transpose", "unstack"), slice(None)),
+    "gather": slice(1),
+    "dynamic_slice": slice(1),
+    "dynamic_update_slice": slice(2),
+    "select_n": slice(1, None),
+}
+
+
+class _Unreadable(Exception):
+    """The program has an operation without a rule, or is not sparse."""
+
+
+def pattern_of(function: Traced, shape: tuple[int, int]) -> Pattern | None:
+    """For a function of one vector. `None` if it is dense, too large or unreadable."""
+    if not patterns.is_worth_knowing(shape, 0) or function.hides_traced_value:
+        return None
+    indices = [known_value(c) if _is_index(c) else None for c in function.constants]
+    key = function.program, tuple(None if c is None else c.tobytes() for c in indices)
+    return _pattern(Keyed((function.program.value[0], indices), key), shape)
+
+
+def _is_index(array: Any) -> bool:
+    return isinstance(array.dtype, np.dtype) and array.dtype.kind in "biu"
+
+
+@functools.lru_cache(settings.CACHED_ANALYSES)
+def _pattern(program: Keyed, shape: tuple[int, int]) -> Pattern | None:
+    (jaxpr, constants), no_mesh = program.value, jax.sharding.AbstractMesh((), ())
+    try:
+        _limit(max(shape), 1)
+        with jax.core.eval_context(), jax.sharding.use_abstract_mesh(no_mesh):
+            (reads,) = _run(jaxpr, [*constants, scipy.sparse.eye_array(shape[1], dtype=bool, format="csr")])
+    except _Unreadable:
+        return None
+    most = min(settings.MAX_FUNCTION_NONZEROS, math.prod(shape) / settings.NONZERO_COST)
+    if not (isinstance(reads, Reads) and 0 < reads.nnz <= most):
+        return None
+    rows, columns = reads.sorted_indices().nonzero()
+    return Pattern(rows, columns, shape)
+
+
+def _limit(count: int, excess: int = settings.INTERMEDIATE_EXCESS) -> None:
+    if count > excess * settings.MAX_FUNCTION_NONZEROS:
+        raise _Unreadable
+
+
+def _run(jaxpr: core.Jaxpr, arguments: Sequence[Value]) -> list[Value]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
+
+    def read(atom: Any) -> Value:
+        if isinstance(atom, core.Literal):
+            return np.asarray(atom.val, atom.aval.dtype) if _is_index(atom.aval) else None
+        return values[atom]
+
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, _apply(eqn, [read(atom) for atom in eqn.invars]), strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(eqn: Any, inputs: list[Any]) -> list[Any]:
+    name = eqn.primitive.name
+    if name in _CALLS:
+        called = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+        constants = [
+            known_value(c) if _is_index(jax.typeof(c)) else None for c in getattr(called, "consts", ())
+        ]
+        return _run(getattr(called, "jaxpr", called), [*constants, *inputs])
+    if name in _ANNOTATIONS:
+        return inputs
+    if not any(isinstance(value, Reads) for value in inputs):
+        known = all(value is not None for value in inputs) and all(_is_index(v.aval) for v in eqn.outvars)
+        plain = not (eqn.effects or name == "axis_index" or any(core.jaxprs_in_params(eqn.params)))
+        return _evaluate(eqn, inputs) if known and plain else [None] * len(eqn.outvars)
+    for variable in eqn.outvars:
+        _limit(variable.aval.size)
+    if name in _MOVES and (name not in _ENTRYWISE or inputs[0] is not None):
+        return _moved(eqn, inputs, _MOVES[name])
+    if name not in _RULES:
+        raise _Unreadable
+    return [_RULES[name](eqn, inputs)]
+
+
+def _evaluate(eqn: Any, inputs: Sequence[Any], **changed: Any) -> list[np.ndarray]:
+    changed |= {"sharding": None, "out_sharding": None, "fill_value": 0}
+    found = eqn.primitive.bind(*inputs, **{name: changed.get(name, v) for name, v in eqn.params.items()})
+    return [np.asarray(array) for array in (found if eqn.primitive.multiple_results else [found])]
+
+
+def _numbers(atom: Any, dtype: Any = np.int32) -> np.ndarray:
+    """Of an array's entries. They start at 1, so that 0 can stand for a constant."""
+    return np.arange(1, atom.aval.size + 1, dtype=dtype).reshape(atom.aval.shape)
+
+
+def _linked(targets: np.ndarray, sources: np.ndarray, size: int, reads: Reads) -> Reads:
+    """The reads of an array whose entries with the first numbers add up the entries with the second."""
+    targets, sources = (
+        np.rint(v).astype(np.int64).ravel() - 1 for v in np.broadcast_arrays(targets, sources)
+    )
+    targets, sources = (v[(targets >= 0) & (sources >= 0)] for v in (targets, sources))
+    _limit(np.diff(reads.indptr)[sources].sum())
+    return Reads((np.ones(len(targets), bool), (targets, sources)), shape=(size, reads.shape[0])) @ reads
+
+
+def _taken(sources: np.ndarray, reads: Reads) -> Reads:
+    return _linked(np.arange(1, sources.size + 1), sources.ravel(), sources.size, reads)
+
+
+def _union(parts: Sequence[Reads]) -> Reads:
+    _limit(sum(part.nnz for part in parts))
+    return sum(parts[1:], parts[0])
+
+
+def _moved(eqn: Any, inputs: list[Any], moving: slice) -> list[Reads]:
+    """The operation itself is run on the entries' numbers."""
+    arguments, stack = list(inputs), list[Reads]()
+    for place in range(len(inputs))[moving]:
+        arguments[place] = np.zeros(eqn.invars[place].aval.shape, np.int32)
+        if isinstance(inputs[place], Reads):
+            arguments[place] += _numbers(eqn.invars[place]) + sum(reads.shape[0] for reads in stack)
+            stack.append(inputs[place])
+    if not all(isinstance(argument, np.ndarray) for argument in arguments):
+        raise _Unreadable
+    return [_taken(sources, scipy.sparse.vstack(stack, "csr")) for sources in _evaluate(eqn, arguments)]
+
+
+def _entrywise(eqn: Any, inputs: list[Any]) -> Reads:
+    pairs = [
+        (atom, value) for atom, value in zip(eqn.invars, inputs, strict=True) if isinstance(value, Reads)
+    ]
+    return _union(
+        [_taken(np.broadcast_to(_numbers(a), eqn.outvars[0].aval.shape), reads) for a, reads in pairs]
+    )
+
+
+def _summed(numbers: np.ndarray, kept: Sequence[int], reads: Reads) -> Reads:
+    """Over all axes but these, which come in this order."""
+    size = math.prod(numbers.shape[axis] for axis in kept)
+    sources = np.moveaxis(numbers, kept, range(len(kept))).reshape(size, numbers.size // max(size, 1))
+    return _linked(np.arange(1, size + 1)[:, None], sources, size, reads)
+
+
+def _sum(eqn: Any, inputs: list[Any]) -> Reads:
+    numbers = _numbers(eqn.invars[0])
+    return _summed(
+        numbers, [axis for axis in range(numbers.ndim) if axis not in eqn.params["axes"]], inputs[0]
+    )
+
+
+def _product(eqn: Any, inputs: list[Any]) -> Reads:
+    (contracted, batch), side = eqn.params["dimension_numbers"], int(isinstance(inputs[1], Reads))
+    numbers, shape = _numbers(eqn.invars[side]), eqn.outvars[0].aval.shape
+    free = [axis for axis in range(numbers.ndim) if axis not in (*contracted[side], *batch[side])]
+    sums, start = _summed(numbers, [*batch[side], *free], inputs[side]), len(batch[side])
+    # The result has the batch's axes, then the first operand's and then the second's.
+    others = range(start, len(shape) - len(free)) if side else range(start + len(free), len(shape))
+    own = [1 if axis in others else length for axis, length in enumerate(shape)]
+    return _taken(np.broadcast_to(np.arange(1, sums.shape[0] + 1).reshape(own), shape), sums)
+
+
+def _scatter(eqn: Any, inputs: list[Any]) -> Reads:
+    """The transpose of a sum gathers each update's target. An entry that is overwritten keeps its reads."""
+    (operand, indices, updates), params = inputs, eqn.params
+    parts = [operand] if isinstance(operand, Reads) else []
+    if isinstance(updates, Reads):
+        if not isinstance(indices, np.ndarray):
+            raise _Unreadable
+        targets, sources = (_numbers(eqn.invars[place], np.float32) for place in (0, 2))
+
+        def add(v: jax.Array) -> jax.Array:
+            zeros = jnp.zeros_like(targets)
+            return lax.scatter_add(zeros, indices, v, params["dimension_numbers"], mode=params["mode"])
+
+        (found,) = jax.linear_transpose(add, sources)(targets)
+        parts.append(_linked(np.asarray(found), sources, targets.size, updates))
+    return _union(parts)
+
+
+def _convolution(eqn: Any, inputs: list[Any]) -> Reads:
+    """A kernel with a single 1 only moves entries."""
+    kernel, numbers = _numbers(eqn.invars[1]), _numbers(eqn.invars[0], np.float32)
+    if isinstance(inputs[1], Reads) or kernel.size > settings.MAX_STENCIL:
+        raise _Unreadable
+    _limit(kernel.size * eqn.outvars[0].aval.size)
+    exact = {"precision": (lax.Precision.HIGHEST,) * 2, "preferred_element_type": None}
+    moved = [_evaluate(eqn, [numbers, (kernel == k).astype(np.float32)], **exact)[0] for k in kernel.flat]
+    return _union([_taken(sources, inputs[0]) for sources in moved])
+
+
+_RULES: dict[str, Callable[[Any, list[Any]], Reads]] = {
+    **dict.fromkeys(_ENTRYWISE, _entrywise),
+    **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), _scatter),
+    "reduce_sum": _sum,
+    "dot_general": _product,
+    "conv_general_dilated": _convolution,
+}

@@ -1,0 +1,135 @@
+"""A definite block-tridiagonal matrix with a dense border, by block cyclic reduction (Heller, 1976).
+
+A level eliminates every second block at once. With such a block D = L·Lᵀ, and C for its columns in the block
+before it, the block after it and the border,
+
+    G = C·L⁻ᵀ,    and those three lose G·Gᵀ.
+
+What remains is block-tridiagonal again. So time and memory are linear in the length, and the depth is its
+logarithm. It is Cholesky's method in another order, and as stable.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.sparse import csgraph
+
+from fastfb_jax.base import settings
+from fastfb_jax.linalg.cholesky import inverse_root
+from fastfb_jax.linalg.products import dot
+from fastfb_jax.linalg.sparse import ordering, quasidefinite
+from fastfb_jax.linalg.sparse.core import Core, lifted, padded
+
+
+class Factor(NamedTuple):
+    levels: list[jax.Array]  # [L⁻¹; −G·L⁻¹] of each eliminated block
+    border: jax.Array
+
+
+def _narrowest(graph: ordering.Graph) -> tuple[int, np.ndarray]:
+    """The least size of blocks that make the graph tridiagonal, and the order that does it."""
+    cuthill_mckee = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    given, found = np.arange(graph.shape[0]), []
+    for order in (given, cuthill_mckee, np.argsort(ordering.levels(graph), kind="stable")):
+        rows, columns = ordering.subgraph(graph, order).nonzero()
+        reach = given.copy()
+        np.maximum.at(reach, columns, rows)
+        width = max(int(np.max(reach - given)), min(settings.LEAST_BLOCK, len(given)))
+        sizes = np.unique(
+            np.linspace(max(width // 2, min(settings.LEAST_BLOCK, width)), width, 64).astype(int)
+        )
+        found.append((next(int(b) for b in sizes if np.all(reach // b - given // b <= 1)), order))
+    return min(found, key=lambda pair: pair[0])
+
+
+class Band(Core):
+    def __init__(self, inner: np.ndarray, block: int, border: np.ndarray, negative: np.ndarray) -> None:
+        inner = padded(inner, block)
+        self._length, self._block, self._border = len(inner) // block, block, len(border)
+        self.padding_sign = -1 if negative[inner[0]] else 1
+        opposed = negative[border] != negative[inner[0]]
+        self._negatives = int(opposed.sum())
+        self.nodes = np.concatenate([inner, border[np.argsort(~opposed, kind="stable")]])
+        # A column holds its own block, the next one and the border.
+        self._height = (2 if self._length > 1 else 1) * block + len(border)
+        self.size = len(inner) * self._height + len(border) ** 2
+        self.description = f"a banded factorisation with {self._length} blocks of order {block}"
+        self.description += f" and a border of {len(border)}" if len(border) else ""
+        self.factor_cost = len(inner) * (self._height + block) ** 2 + settings.BLOCK_OVERHEAD * self._length
+        self.solve_cost = (
+            2 * len(inner) * (self._height + block) + settings.BLOCK_OVERHEAD * self._length / 10
+        )
+
+    @classmethod
+    def of(cls, graph: ordering.Graph, negative: np.ndarray, inner: np.ndarray, border: np.ndarray) -> "Band":
+        """The `inner` nodes, which have one sign, may lose their densest to the border."""
+        dense = ordering.unusually_dense(ordering.degrees(ordering.subgraph(graph, inner)))
+        found = []
+        for moved in (dense, np.zeros_like(dense))[: 1 + int(dense.any())]:
+            block, order = _narrowest(ordering.subgraph(graph, inner[~moved]))
+            found.append(cls(inner[~moved][order], block, np.append(border, inner[moved]), negative))
+        return min(found, key=lambda band: band.size)
+
+    def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        inner, (block, within) = self._length * self._block, np.divmod(columns, self._block)
+        down = np.where(rows < inner, rows - block * self._block, rows - len(self.nodes) + self._height)
+        in_corner = inner * self._height + (rows - inner) * self._border + columns - inner
+        return np.where(columns < inner, (block * self._height + down) * self._block + within, in_corner)
+
+    def factor(self, storage: jax.Array, least: jax.Array, in_parallel: bool) -> Factor:
+        b, k = self._block, self._border
+        columns, corner = jnp.split(self.padding_sign * storage, [self.size - k**2])
+        D, below, border = jnp.split(columns.reshape(self._length, -1, b), [b, self._height - k], axis=1)
+        D, corner = (lifted(quasidefinite.mirrored(m)) for m in (D, corner.reshape(k, k)))
+        levels = []
+        while len(D):
+            # The even blocks go. The first has nothing before it, and the last may have nothing after it.
+            root, kept = jax.vmap(inverse_root)(D[::2]), len(D) // 2
+            beside = [_shifted(below[1::2].mT, len(root)), below[::2]] if kept else []
+            G = dot(jnp.concatenate([*beside, border[::2]], axis=1), root)
+            levels.append(jnp.concatenate([root.mT, -dot(G, root.mT)], axis=1))
+            loss, edge = dot(G, G.mT), b * len(beside)
+            corner -= jnp.sum(loss[:, edge:, edge:], axis=0)
+            if not kept:
+                break
+            before, after = _to_kept(loss[:, :, :b], loss[:, :, b:edge], kept)
+            D = D[1::2] - before[:, :b] - after[:, b:edge]
+            below, border = -before[:, b:edge], border[1::2] - before[:, edge:] - after[:, edge:]
+        return Factor(levels, quasidefinite.factor(corner, self._negatives) if k else corner)
+
+    def solve(self, factor: Factor, v: jax.Array, in_parallel: bool) -> jax.Array:
+        b = self._block
+        v, border = jnp.split(self.padding_sign * v, [self._length * b])
+        v, halves = v.reshape(-1, b), []
+        for level in factor.levels:
+            found, kept = dot(level, v[::2, :, None])[..., 0], len(v) // 2
+            halves.append(found[:, :b])
+            border += jnp.sum(found[:, level.shape[1] - self._border :], axis=0)
+            if kept:
+                v = v[1::2] + jnp.add(*_to_kept(found[:, b : 2 * b], found[:, 2 * b : 3 * b], kept))
+        border = quasidefinite.solve(factor.border, self._negatives, border) if self._border else border
+        x = v[:0]
+        for level, half in zip(factor.levels[::-1], halves[::-1], strict=True):
+            after = _resized(x, len(half))
+            beside = [_shifted(x, len(half)), after] if len(x) else []
+            known = jnp.concatenate([half, *beside, jnp.broadcast_to(border, (len(half), len(border)))], 1)
+            x = jnp.stack([dot(known[:, None], level)[:, 0], after], axis=1).reshape(-1, b)[
+                : len(half) + len(x)
+            ]
+        return jnp.append(x, border)
+
+
+def _resized(blocks: jax.Array, count: int) -> jax.Array:
+    return jnp.pad(blocks[:count], [(0, max(count - len(blocks), 0))] + [(0, 0)] * (blocks.ndim - 1))
+
+
+def _shifted(kept: jax.Array, count: int) -> jax.Array:
+    """For each of `count` eliminated blocks, what belongs to the kept block before it."""
+    return jnp.pad(kept, [(1, 0)] + [(0, 0)] * (kept.ndim - 1))[:count]
+
+
+def _to_kept(for_before: jax.Array, for_after: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """What each of `count` kept blocks gets from the eliminated blocks, as the one before and the one after."""
+    return _resized(for_before[1:], count), for_after[:count]
