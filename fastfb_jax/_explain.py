@@ -12,15 +12,18 @@ import numpy as np
 from fastfb_jax._defaults import choose_splitting
 from fastfb_jax._prepare import precision_of, unwrapped
 from fastfb_jax._solve import solve
+from fastfb_jax.base import settings
 from fastfb_jax.base.checks import as_count, as_positive, is_traced
 from fastfb_jax.base.struct import leaves_and_structure
 from fastfb_jax.diagnostics import explanation
 from fastfb_jax.diagnostics.diagnosis import Diagnosis, diagnose
 from fastfb_jax.diagnostics.explanation import Report, Run
 from fastfb_jax.engine import binding
+from fastfb_jax.engine.interior import choice as interior
 from fastfb_jax.engine.precision import DOUBLE, Arithmetic, check_precision
 from fastfb_jax.engine.scales import default_tol
 from fastfb_jax.engine.solution import Solution, Status
+from fastfb_jax.engine.state import Options
 from fastfb_jax.linalg import matrices
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.problems import faults
@@ -128,6 +131,10 @@ def _explain_one(problem: Problem, solution: Solution, options: dict[str, Any]) 
     polish = bool(options.get("polish", True))
     arithmetic = precision_of(form, splitting, options.get("precision"), polish, prepared)
     tol = float(as_positive("tol", options.get("tol")) or default_tol(arithmetic.inner, arithmetic.data))
+    scale, restart, adapt = (bool(options.get(name, True)) for name in ("scale", "restart", "adapt"))
+    default = options.get("method") is None and options.get("splitting") is None
+    max_iter = as_count("max_iter", options["max_iter"]) if "max_iter" in options else None
+    chosen = Options(max_iter or settings.MAX_ITER, scale, restart, adapt, polish, default)
     run = Run(
         form=form,
         splitting=splitting,
@@ -135,7 +142,8 @@ def _explain_one(problem: Problem, solution: Solution, options: dict[str, Any]) 
         polish=polish,
         arithmetic=arithmetic,
         tol=tol,
-        max_iter=as_count("max_iter", options["max_iter"]) if "max_iter" in options else None,
+        max_iter=max_iter,
+        interior=interior.applies(form, chosen),
         row_names=_row_names(problem, form),
     )
     x, dual = form.f.layout.flatten(solution.x), form.g.layout.flatten(solution.dual)

@@ -166,7 +166,7 @@ def test_a_large_float32_solve_with_a_small_residual_and_a_large_error_is_not_so
     n = 4500
     P = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     x = np.random.default_rng(0).normal(size=n) + np.sin(np.linspace(0, np.pi, n))
-    solution = quietly(fb.QP(P, -P @ x), precision=precision)
+    solution = quietly(fb.QP(P, -P @ x), precision=precision, splitting=fb.PrimalDual(), polish=False)
     assert solution.residual <= 1e-5 and abs(solution.x - x).max() > 0.05 * abs(x).max()
     assert solution.status == fb.Status.MAX_ITER
 

@@ -52,7 +52,7 @@ def test_the_residuals_follow_their_formula(rng):
     problem, star = planted(rng)
     assert judged(problem, star)[0].residuals.total < 1e-13
     point = star.replace(values=star.values * rng.uniform(0.99, 1.01, 2 * (N + M)))
-    (rows, columns, gap, residuals), scales = judged(problem, point)
+    (rows, columns, gap, _, residuals), scales = judged(problem, point)
     P, q, G, x, mu, u, dual = problem.P, problem.q, problem.G, point.x, point.mu, point.u, point.dual
     r, s, gradient = G @ x - u, P @ x + q + mu + G.T @ dual, P @ x + q
     psi, phi = np.split(np.minimum(scales.floors, 1), [N])
@@ -156,7 +156,8 @@ def test_damped_steps_descend_to_the_minimum_of_the_augmented_lagrangian(rng):
 
 def test_the_generalised_hessian_of_a_quadratic_is_its_hessian():
     hessian, steps = qp_data(4)["P"], np.full(4, 0.3)
-    assert_allclose(hessian_weights(np.linalg.inv(np.eye(4) + 0.3 * hessian), steps, 0, 0), hessian)
+    values, vectors = np.linalg.eigh(np.linalg.inv(np.eye(4) + 0.3 * hessian))
+    assert_allclose(vectors * hessian_weights(values, steps, 0, 0) @ vectors.T, hessian)
     assert_allclose(hessian_weights(1 / (1 + 0.3 * np.diag(hessian)), steps, 0, 0), np.diag(hessian))
     assert_allclose(hessian_weights(np.array([0.0, 1.0]), np.ones(2), 1e-6, 1e-3), [1e6, 1e-3])
 

@@ -16,12 +16,14 @@ from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.linalg import krylov, least_squares, spectrum
 from fastfb_jax.linalg.cholesky import inverse_root
+from fastfb_jax.linalg.frames import Explicit
 from fastfb_jax.linalg.kkt import dense
 from fastfb_jax.linalg.kkt.choice import choose_solver
 from fastfb_jax.linalg.kkt.solver import Usage
 from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
 from fastfb_jax.linalg.operators import Dense
 from fastfb_jax.linalg.reductions import tally
+from fastfb_jax.linalg.rotations import Partition, Rotation, Rotations
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
@@ -65,7 +67,7 @@ def solve_kkt(usage, system, reference, weights, rhs):
 @given(generators, st.floats(0, 1))
 def test_every_kkt_solver_solves_the_same_system(usage, n, misfits, solver, rng, share_held):
     B, K, rhs = rng.normal(size=(misfits, n)), rng.normal(size=(3, n)), rng.normal(size=n + 3)
-    system = KKTSystem(P=None, B=Dense(B), K=Dense(K), diagonal_weights=True)
+    system = KKTSystem(P=None, B=Dense(B), K=Dense(K))
     reference, multiple = Weights(rng.uniform(0.5, 2, n), rng.uniform(0.5, 2, 3), 2.0), rng.uniform(0.1, 9)
     weights = Weights(multiple * reference.x, multiple * reference.y, multiple)
     if usage in (Usage.ONCE, Usage.NEWTON):
@@ -79,12 +81,19 @@ def test_every_kkt_solver_solves_the_same_system(usage, n, misfits, solver, rng,
 
 
 @given(generators)
-def test_the_kkt_system_with_dense_weights(rng):
+def test_a_rotated_kkt_system_solves_for_weights_in_blocks(rng):
     P, on_x, on_y = (with_eigenvalues(rng, rng.uniform(0.1, 1, size)) for size in (4, 4, 3))
-    K, rhs, weights = rng.normal(size=(3, 4)), rng.normal(size=7), Weights(on_x, on_y)
-    system = KKTSystem(P=Dense(P), B=Dense(K[:0]), K=Dense(K), diagonal_weights=False)
+    K, rhs, (values, vectors) = (
+        rng.normal(size=(3, 4)),
+        rng.normal(size=7),
+        zip(*map(np.linalg.eigh, (on_x, on_y)), strict=True),
+    )
+    Q = Rotations(
+        *(Rotation((Explicit(v[None]),), Partition(len(v), [np.arange(len(v))[None]])) for v in vectors)
+    )
+    system, weights = KKTSystem(P=Dense(P), B=Dense(K[:0]), K=Dense(K)).rotated(Q), Weights(*values)
     exact = np.linalg.solve(np.block([[P + on_x, K.T], [K, -np.linalg.inv(on_y)]]), rhs)
-    assert_allclose(solve_kkt(Usage.ONCE, system, weights, weights, rhs), exact, atol=1e-9)
+    assert_allclose(Q.back(solve_kkt(Usage.ONCE, system, weights, weights, Q.into(rhs))), exact, atol=1e-9)
 
 
 @given(generators)

@@ -131,7 +131,7 @@ def test_large_matrix_free_products_stay_in_float32_unless_asked():
         problem = fb.Composite(h=fb.LeastSquares(lambda x: x, image), A=fb.differences, g=fb.L1(0.1))
         return fb.solve(problem, **options).x
 
-    image = jnp.zeros((80, 80))
+    image = jnp.zeros((512, 512))
     assert not has_float64(denoise, image)
     assert has_float64(lambda image: denoise(image, precision="float64"), image)
 

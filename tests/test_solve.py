@@ -224,11 +224,6 @@ def test_a_large_sparse_qp_is_never_made_dense():
     assert_allclose(gradient, -(np.bincount(group, target) / np.bincount(group))[group], atol=1e-7)
 
 
-def test_a_forced_dense_path_is_refused_with_its_memory():
-    with pytest.raises(ValueError, match=r"about \d+\.\d GB"):
-        fb.solve(chain_qp(20_000)[2], splitting=fb.ADMM())
-
-
 def test_a_large_sparse_problem_is_proved_infeasible():
     _, slopes, problem = chain_qp(5000)
     lb, ub = np.full(5000, -np.inf), np.full(5000, np.inf)

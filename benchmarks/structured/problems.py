@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import fastfb_jax as fb
 from fastfb_jax.interop.cvxpy.translation import ConeProgram
@@ -29,32 +31,43 @@ def starts(count: int, seed: int = 0) -> np.ndarray:
     return 1.3 * np.random.default_rng(seed).uniform(-1, 1, (count, STATES))
 
 
-def control(horizon: int, start: np.ndarray) -> dict[str, Any]:
-    """The arguments of a `QP` in all states, inputs and slacks. A state beyond ±1 costs 10⁴ for each unit."""
-    (F, H), stages, states = (
-        masses(),
-        scipy.sparse.eye_array(horizon),
-        scipy.sparse.eye_array(STATES * horizon),
-    )
-    before, none = (
-        scipy.sparse.eye_array(horizon, k=-1),
-        scipy.sparse.csr_array((STATES * horizon, INPUTS * horizon)),
-    )
-    rows = [states - scipy.sparse.kron(before, F, "csr"), -scipy.sparse.kron(stages, H, "csr"), 0 * states]
+def dynamics(horizon: int, F: Any, H: Any) -> tuple[Any, np.ndarray, tuple[int, int]]:
+    """The values, coordinates and shape of the rows xₜ₊₁ − F·xₜ − H·uₜ. F and H may be traced."""
+    size, xp = STATES * horizon, np if isinstance(F, np.ndarray) else jnp
+
+    def blocks(count: int, shape: tuple[int, int], corner: tuple[int, int]) -> np.ndarray:
+        stage, *within = np.indices((count, *shape)).reshape(3, -1)
+        return stage[:, None] * shape + np.transpose(within) + corner
+
+    places = [
+        blocks(size, (1, 1), (0, 0)),
+        blocks(horizon - 1, (STATES, STATES), (STATES, 0)),
+        blocks(horizon, (STATES, INPUTS), (0, size)),
+    ]
+    values = xp.concatenate([xp.ones(size), -xp.tile(F.ravel(), horizon - 1), -xp.tile(H.ravel(), horizon)])
+    return values, np.concatenate(places), (size, 2 * size + INPUTS * horizon)
+
+
+def control(horizon: int, start: Any, model: tuple[Any, Any] | None = None) -> dict[str, Any]:
+    """The arguments of a `QP` in all states, inputs and slacks. A state beyond ±1 costs 10⁴ for each unit.
+
+    Given a `model` (F, H), which may be traced, A is a `BCOO`.
+    """
+    (F, H), states = model or masses(), scipy.sparse.eye_array(STATES * horizon)
+    values, places, shape = dynamics(horizon, F, H)
+    none = scipy.sparse.csr_array((STATES * horizon, INPUTS * horizon))
 
     def by_part(*values: Any) -> np.ndarray:
-        sizes = STATES, INPUTS, STATES
-        return np.concatenate(
-            [np.tile(np.broadcast_to(v, n), horizon) for v, n in zip(values, sizes, strict=True)]
-        )
+        pairs = zip(values, (STATES, INPUTS, STATES), strict=True)
+        return np.concatenate([np.tile(np.broadcast_to(value, size), horizon) for value, size in pairs])
 
-    A = scipy.sparse.hstack(rows, "csr")
-    A.eliminate_zeros()
     return {
         "P": scipy.sparse.diags_array(by_part(np.repeat([10.0, 1.0], 6), 0.1, 0.0), format="csr"),
         "q": by_part(0.0, 0.0, 1e4),
-        "A": A,
-        "b": np.pad(F @ start, (0, STATES * (horizon - 1))),
+        "A": BCOO((values, places), shape=shape)
+        if model
+        else scipy.sparse.csr_array((values, places.T), shape),
+        "b": (jnp if model else np).pad(F @ start, (0, STATES * (horizon - 1))),
         "G": scipy.sparse.block_array([[sign * states, none, -states] for sign in (1, -1)], format="csr"),
         "h": np.ones(2 * STATES * horizon),
         "lb": by_part(-np.inf, -0.5, 0.0),
@@ -67,6 +80,10 @@ def broken_line(size: int, seed: int = 0) -> np.ndarray:
     rng = np.random.default_rng(seed)
     knots = np.linspace(0, size, 9), 3 * rng.normal(size=9)
     return np.interp(np.arange(size), *knots) + rng.normal(scale=0.5, size=size)
+
+
+def trend_filter(signal: Any, weight: Any = 1000.0) -> fb.Composite:
+    return fb.Composite(h=fb.LeastSquares(lambda x: x, signal), A=lambda x: jnp.diff(x, 2), g=fb.L1(weight))
 
 
 def image(side: int, seed: int = 0) -> np.ndarray:

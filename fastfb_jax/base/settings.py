@@ -101,8 +101,8 @@ CONTRACTED_NODES = 4096
 MAX_ESTIMATED_WORK = 2**32
 # A leaf with more neighbours costs less as part of a tile.
 MAX_LEAF_DEGREE = 24
-# Times on a CPU, in multiplications of a matrix product: of a pair of nonzeros, a product of tiles, a level of
-# the tree, a block of a band, an entry of the tail apart from its arithmetic, and the tail's library calls.
+# Times on a CPU, in multiplications of a matrix product: of a pair of nonzeros, a product of tiles, a level
+# of the tree, a block of a band, an entry of the tail apart from its arithmetic, and its library calls.
 PAIR_COST = 45
 TILE_COST = 320
 LEVEL_COST = 7000
@@ -243,7 +243,10 @@ INTERIOR_SOLVES = 12
 INTERIOR_MEMORY = 4
 # Mehrotra's rule. Off the central path, a curved cone's iterates are √μ from the solution, and on it only μ.
 POLYHEDRAL_STEPS = StepRule(1e-2, 1, 0.0, 2, TO_BOUNDARY)
-CURVED_STEPS = StepRule(1e-4, INTERIOR_SOLVES, 0.1, 8, 0.9)
+SECOND_ORDER_STEPS = StepRule(1e-2, 1, 0.1, 3, 0.9)
+SEMIDEFINITE_STEPS = StepRule(1e-4, INTERIOR_SOLVES, 0.1, 8, 0.9)
+# The steps of the prox that is judged stay within this factor of their guess.
+BALANCE_RANGE = 100
 # Few problems that they solve at all take half as many.
 INTERIOR_STEPS = 150
 # A step is idle if it is shorter than this, and does not gain.
@@ -259,7 +262,7 @@ INTERIOR_REGULARISATION_RANGE = (ByPrecision(1e-14, 1e-7), ByPrecision(1e-9, 1e-
 FEW_AND_MANY_SOLVES = (1, 4)
 REGULARISATION_CHANGE = 3
 FAILED_FACTOR_RISE = 100
-# First-order steps before them, in the time of a factorisation. The second leaves room for three Newton attempts.
+# First-order steps before them, in the time of a factorisation. The second allows three Newton attempts.
 FIRST_PASS = 4
 POLISHED_FIRST_PASS = 12
 # Near the solution, the general loop gives up after the time of so many factorisations without progress.

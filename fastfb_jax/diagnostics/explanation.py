@@ -8,12 +8,15 @@ import numpy as np
 
 from fastfb_jax.autodiff.linear_solve import linear_solver
 from fastfb_jax.base import settings
+from fastfb_jax.base.struct import instances
 from fastfb_jax.diagnostics.diagnosis import Diagnosis, Entries
 from fastfb_jax.engine import reporting
+from fastfb_jax.engine.newton.system import analyse as newton_analysis
 from fastfb_jax.engine.newton.system import can_factorise
 from fastfb_jax.engine.precision import SINGLE, Arithmetic, follows_the_arithmetic
 from fastfb_jax.engine.solution import Solution, Status
 from fastfb_jax.engine.termination import stall_level
+from fastfb_jax.linalg.operators import MatrixFree, Sparse
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.problems.faults import Fault
 from fastfb_jax.problems.form import Form
@@ -41,6 +44,7 @@ class Run(NamedTuple):
     arithmetic: Arithmetic
     tol: float
     max_iter: int | None
+    interior: bool
     row_names: tuple[tuple[str, int], ...] | None  # for a QP, its two matrices and their heights
 
 
@@ -67,7 +71,7 @@ def _path(run: Run) -> str:
         why = "h is absent or quadratic, and the problem is small enough to factorise"
     else:
         name = f"{'ForwardBackward' if isinstance(splitting, ForwardBackward) else 'PrimalDual'}, matrix-free"
-        why = "the problem is too large to factorise"
+        why = _why_not_factorised(form)
         if not form.has_objective:
             why = "an inclusion has no objective"
         elif not form.structure.quadratic:
@@ -75,9 +79,24 @@ def _path(run: Run) -> str:
         elif not (form.has_curvature or form.b.size):
             why = "there is no matrix to factorise"
     polishing = "Newton polishing is on"
+    if run.interior:
+        polishing = (
+            f"Interior-point steps and Newton polishing are on, with {newton_analysis(form).description}"
+        )
     if not (run.polish and can_factorise(form)):
         polishing = "There is no Newton polishing" + (" for such a problem" if run.polish else ", as asked")
     return f"{name}, because {'it was asked for' if run.splitting_was_given else why}. {polishing}."
+
+
+def _why_not_factorised(form: Form) -> str:
+    if can_factorise(form):
+        return "a factorisation costs as much as many steps"
+    maps = form.structure.kkt_system().maps
+    unknown = any(m.places is None for m in (*instances(Sparse, maps), *instances(MatrixFree, maps)))
+    reason = (
+        "a matrix has a pattern that is traced, unreadable or huge" if unknown else "its factor would not fit"
+    )
+    return f"the problem is too large to factorise: {reason}"
 
 
 def _precision(run: Run) -> str:
@@ -152,6 +171,8 @@ def _ran_out(run: Run, solution: Solution) -> bool:
     steps = int(solution.iterations)
     if run.max_iter is not None or steps >= settings.MAX_ITER:
         return steps >= (run.max_iter or settings.MAX_ITER)
+    if run.interior:
+        return bool(solution.residual > settings.NEAR_SOLUTION or steps < settings.PATIENCE)
     return bool(
         steps % math.gcd(settings.CHUNK, settings.ROUND)
         or solution.residual > stall_level(SINGLE if run.form.b.size else run.arithmetic.data)

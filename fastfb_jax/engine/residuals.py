@@ -91,6 +91,7 @@ class Judged(NamedTuple):
     rows: jax.Array
     columns: jax.Array
     gap: jax.Array
+    imbalance: jax.Array  # the worst column over the worst row
     residuals: Residuals
 
 
@@ -175,4 +176,6 @@ def judge(form: Form, scales: ResidualScales, point: Point, eps: float | None = 
         primal_size=primal_size,
         dual_size=dual_size,
     )
-    return Judged(rows=by_row, columns=by_column, gap=gap, residuals=residuals)
+    return Judged(
+        rows=by_row, columns=by_column, gap=gap, imbalance=worst_column / worst_row, residuals=residuals
+    )

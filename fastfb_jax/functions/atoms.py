@@ -26,11 +26,11 @@ class Kind(enum.Enum):
 class Atom(NamedTuple):
     """φ(z − centre) + ⟨slope, z⟩ on each block z, where φ is ψ or, if `conjugate`, ψ*.
 
-    ψ(p) is the indicator of a set of this kind, plus ½·curvature·p². Parameters broadcast against `index`.
+    ψ(p) is the indicator of a set of this kind, plus ½·curvature·p². Parameters broadcast against `entries`.
     """
 
     kind: Kind
-    index: np.ndarray  # a row for each block, with its entries in the flat variable
+    entries: np.ndarray  # a row for each block, with its entries in the flat variable
     lower: Any = -np.inf
     upper: Any = np.inf
     curvature: Any = 0.0
@@ -39,15 +39,17 @@ class Atom(NamedTuple):
     slope: Any = 0.0
 
     def of(self, vector: jax.Array) -> jax.Array:
-        return take(vector, self.index)
+        return take(vector, self.entries)
 
     def moved(self, offset: int) -> "Atom":
-        return self._replace(index=self.index + offset)
+        return self._replace(entries=self.entries + offset)
 
     def flattened(self) -> "Atom":
         """With single entries as a vector, and not as a column."""
-        flat = {name: jnp.ravel(v) for name in _PARAMETERS if np.ndim(v := getattr(self, name))}
-        return self._replace(index=self.index.ravel(), **flat)
+        flat: dict[str, Any] = {
+            name: jnp.ravel(v) for name in _PARAMETERS if np.ndim(v := getattr(self, name))
+        }
+        return self._replace(entries=self.entries.ravel(), **flat)
 
     def scaled(self, weight: Any) -> "Atom":
         atom = self._replace(slope=weight * self.slope)
@@ -79,7 +81,7 @@ def merged(atoms: list[Atom], dtype: Any) -> list[Atom]:
     """With one atom for all blocks of a kind and a size, so that each is compiled once."""
     groups: dict[Any, list[Atom]] = {}
     for atom in atoms:
-        groups.setdefault((atom.kind, atom.index.shape[1], atom.conjugate), []).append(atom)
+        groups.setdefault((atom.kind, atom.entries.shape[1], atom.conjugate), []).append(atom)
 
     def joined(group: list[Atom], name: str) -> Any:
         values = [getattr(atom, name) for atom in group]
@@ -87,12 +89,12 @@ def merged(atoms: list[Atom], dtype: Any) -> list[Atom]:
             return values[0]
         pairs = zip(values, group, strict=True)
         return jnp.concatenate(
-            [jnp.broadcast_to(jnp.asarray(v, dtype), atom.index.shape) for v, atom in pairs]
+            [jnp.broadcast_to(jnp.asarray(v, dtype), atom.entries.shape) for v, atom in pairs]
         )
 
     return [
         group[0]._replace(
-            index=np.concatenate([a.index for a in group]), **{n: joined(group, n) for n in _PARAMETERS}
+            entries=np.concatenate([a.entries for a in group]), **{n: joined(group, n) for n in _PARAMETERS}
         )
         for group in groups.values()
     ]

@@ -42,7 +42,7 @@ def colouring(pattern: Pattern) -> Colouring | None:
 
 
 def _greedy(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Each column takes the first colour that none of its rows has. A row's colours are the bits of a number."""
+    """Each column takes the first colour that none of its rows has. A row keeps its colours as bits."""
     listed = rows[np.argsort(columns, kind="stable")].tolist()
     used, colours, start = [0] * shape[0], [], 0
     for end in np.cumsum(np.bincount(columns, minlength=shape[1])).tolist():

@@ -7,7 +7,7 @@ that lists what the entry reads. Indices are evaluated. Other constants count as
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 from jax import lax
 from jax.extend import core
+from scipy.sparse import csr_array
 
 from fastfb_jax.base import settings
 from fastfb_jax.base.checks import known_value
@@ -23,9 +24,8 @@ from fastfb_jax.base.fingerprints import Keyed
 from fastfb_jax.linalg import patterns
 from fastfb_jax.linalg.patterns import Pattern
 
-Reads = scipy.sparse.csr_array
 # An array is its reads, its known integers or Booleans, or `None` for any other constant.
-Value = Reads | np.ndarray | None
+Value: TypeAlias = csr_array | np.ndarray | None
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _ANNOTATIONS = {"copy", "copy_p", "name", "pvary", "reshard", "sharding_constraint"}
@@ -49,13 +49,19 @@ def pattern_of(function: Traced, shape: tuple[int, int]) -> Pattern | None:
     """For a function of one vector. `None` if it is dense, too large or unreadable."""
     if not patterns.is_worth_knowing(shape, 0) or function.hides_traced_value:
         return None
-    indices = [known_value(c) if _is_index(c) else None for c in function.constants]
+    indices = [_known_index(c) for c in function.constants]
     key = function.program, tuple(None if c is None else c.tobytes() for c in indices)
     return _pattern(Keyed((function.program.value[0], indices), key), shape)
 
 
 def _is_index(array: Any) -> bool:
     return isinstance(array.dtype, np.dtype) and array.dtype.kind in "biu"
+
+
+def _known_index(array: Any) -> np.ndarray | None:
+    kind = jax.typeof(array)
+    value = known_value(array) if _is_index(kind) else None
+    return None if value is None else value.astype(kind.dtype)
 
 
 @functools.lru_cache(settings.CACHED_ANALYSES)
@@ -68,7 +74,7 @@ def _pattern(program: Keyed, shape: tuple[int, int]) -> Pattern | None:
     except _Unreadable:
         return None
     most = min(settings.MAX_FUNCTION_NONZEROS, math.prod(shape) / settings.NONZERO_COST)
-    if not (isinstance(reads, Reads) and 0 < reads.nnz <= most):
+    if not (isinstance(reads, csr_array) and 0 < reads.nnz <= most):
         return None
     rows, columns = reads.sorted_indices().nonzero()
     return Pattern(rows, columns, shape)
@@ -84,7 +90,7 @@ def _run(jaxpr: core.Jaxpr, arguments: Sequence[Value]) -> list[Value]:
 
     def read(atom: Any) -> Value:
         if isinstance(atom, core.Literal):
-            return np.asarray(atom.val, atom.aval.dtype) if _is_index(atom.aval) else None
+            return _known_index(atom.val)
         return values[atom]
 
     for eqn in jaxpr.eqns:
@@ -96,13 +102,11 @@ def _apply(eqn: Any, inputs: list[Any]) -> list[Any]:
     name = eqn.primitive.name
     if name in _CALLS:
         called = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-        constants = [
-            known_value(c) if _is_index(jax.typeof(c)) else None for c in getattr(called, "consts", ())
-        ]
+        constants = [_known_index(c) for c in getattr(called, "consts", ())]
         return _run(getattr(called, "jaxpr", called), [*constants, *inputs])
     if name in _ANNOTATIONS:
         return inputs
-    if not any(isinstance(value, Reads) for value in inputs):
+    if not any(isinstance(value, csr_array) for value in inputs):
         known = all(value is not None for value in inputs) and all(_is_index(v.aval) for v in eqn.outvars)
         plain = not (eqn.effects or name == "axis_index" or any(core.jaxprs_in_params(eqn.params)))
         return _evaluate(eqn, inputs) if known and plain else [None] * len(eqn.outvars)
@@ -126,31 +130,31 @@ def _numbers(atom: Any, dtype: Any = np.int32) -> np.ndarray:
     return np.arange(1, atom.aval.size + 1, dtype=dtype).reshape(atom.aval.shape)
 
 
-def _linked(targets: np.ndarray, sources: np.ndarray, size: int, reads: Reads) -> Reads:
+def _linked(targets: np.ndarray, sources: np.ndarray, size: int, reads: csr_array) -> csr_array:
     """The reads of an array whose entries with the first numbers add up the entries with the second."""
     targets, sources = (
         np.rint(v).astype(np.int64).ravel() - 1 for v in np.broadcast_arrays(targets, sources)
     )
     targets, sources = (v[(targets >= 0) & (sources >= 0)] for v in (targets, sources))
     _limit(np.diff(reads.indptr)[sources].sum())
-    return Reads((np.ones(len(targets), bool), (targets, sources)), shape=(size, reads.shape[0])) @ reads
+    return csr_array((np.ones(len(targets), bool), (targets, sources)), shape=(size, reads.shape[0])) @ reads
 
 
-def _taken(sources: np.ndarray, reads: Reads) -> Reads:
+def _taken(sources: np.ndarray, reads: csr_array) -> csr_array:
     return _linked(np.arange(1, sources.size + 1), sources.ravel(), sources.size, reads)
 
 
-def _union(parts: Sequence[Reads]) -> Reads:
+def _union(parts: Sequence[csr_array]) -> csr_array:
     _limit(sum(part.nnz for part in parts))
     return sum(parts[1:], parts[0])
 
 
-def _moved(eqn: Any, inputs: list[Any], moving: slice) -> list[Reads]:
+def _moved(eqn: Any, inputs: list[Any], moving: slice) -> list[csr_array]:
     """The operation itself is run on the entries' numbers."""
-    arguments, stack = list(inputs), list[Reads]()
+    arguments, stack = list(inputs), list[csr_array]()
     for place in range(len(inputs))[moving]:
         arguments[place] = np.zeros(eqn.invars[place].aval.shape, np.int32)
-        if isinstance(inputs[place], Reads):
+        if isinstance(inputs[place], csr_array):
             arguments[place] += _numbers(eqn.invars[place]) + sum(reads.shape[0] for reads in stack)
             stack.append(inputs[place])
     if not all(isinstance(argument, np.ndarray) for argument in arguments):
@@ -158,31 +162,31 @@ def _moved(eqn: Any, inputs: list[Any], moving: slice) -> list[Reads]:
     return [_taken(sources, scipy.sparse.vstack(stack, "csr")) for sources in _evaluate(eqn, arguments)]
 
 
-def _entrywise(eqn: Any, inputs: list[Any]) -> Reads:
+def _entrywise(eqn: Any, inputs: list[Any]) -> csr_array:
     pairs = [
-        (atom, value) for atom, value in zip(eqn.invars, inputs, strict=True) if isinstance(value, Reads)
+        (atom, value) for atom, value in zip(eqn.invars, inputs, strict=True) if isinstance(value, csr_array)
     ]
     return _union(
         [_taken(np.broadcast_to(_numbers(a), eqn.outvars[0].aval.shape), reads) for a, reads in pairs]
     )
 
 
-def _summed(numbers: np.ndarray, kept: Sequence[int], reads: Reads) -> Reads:
+def _summed(numbers: np.ndarray, kept: Sequence[int], reads: csr_array) -> csr_array:
     """Over all axes but these, which come in this order."""
     size = math.prod(numbers.shape[axis] for axis in kept)
     sources = np.moveaxis(numbers, kept, range(len(kept))).reshape(size, numbers.size // max(size, 1))
     return _linked(np.arange(1, size + 1)[:, None], sources, size, reads)
 
 
-def _sum(eqn: Any, inputs: list[Any]) -> Reads:
+def _sum(eqn: Any, inputs: list[Any]) -> csr_array:
     numbers = _numbers(eqn.invars[0])
     return _summed(
         numbers, [axis for axis in range(numbers.ndim) if axis not in eqn.params["axes"]], inputs[0]
     )
 
 
-def _product(eqn: Any, inputs: list[Any]) -> Reads:
-    (contracted, batch), side = eqn.params["dimension_numbers"], int(isinstance(inputs[1], Reads))
+def _product(eqn: Any, inputs: list[Any]) -> csr_array:
+    (contracted, batch), side = eqn.params["dimension_numbers"], int(isinstance(inputs[1], csr_array))
     numbers, shape = _numbers(eqn.invars[side]), eqn.outvars[0].aval.shape
     free = [axis for axis in range(numbers.ndim) if axis not in (*contracted[side], *batch[side])]
     sums, start = _summed(numbers, [*batch[side], *free], inputs[side]), len(batch[side])
@@ -192,11 +196,11 @@ def _product(eqn: Any, inputs: list[Any]) -> Reads:
     return _taken(np.broadcast_to(np.arange(1, sums.shape[0] + 1).reshape(own), shape), sums)
 
 
-def _scatter(eqn: Any, inputs: list[Any]) -> Reads:
+def _scatter(eqn: Any, inputs: list[Any]) -> csr_array:
     """The transpose of a sum gathers each update's target. An entry that is overwritten keeps its reads."""
     (operand, indices, updates), params = inputs, eqn.params
-    parts = [operand] if isinstance(operand, Reads) else []
-    if isinstance(updates, Reads):
+    parts = [operand] if isinstance(operand, csr_array) else []
+    if isinstance(updates, csr_array):
         if not isinstance(indices, np.ndarray):
             raise _Unreadable
         targets, sources = (_numbers(eqn.invars[place], np.float32) for place in (0, 2))
@@ -210,10 +214,10 @@ def _scatter(eqn: Any, inputs: list[Any]) -> Reads:
     return _union(parts)
 
 
-def _convolution(eqn: Any, inputs: list[Any]) -> Reads:
+def _convolution(eqn: Any, inputs: list[Any]) -> csr_array:
     """A kernel with a single 1 only moves entries."""
     kernel, numbers = _numbers(eqn.invars[1]), _numbers(eqn.invars[0], np.float32)
-    if isinstance(inputs[1], Reads) or kernel.size > settings.MAX_STENCIL:
+    if isinstance(inputs[1], csr_array) or kernel.size > settings.MAX_STENCIL:
         raise _Unreadable
     _limit(kernel.size * eqn.outvars[0].aval.size)
     exact = {"precision": (lax.Precision.HIGHEST,) * 2, "preferred_element_type": None}
@@ -221,7 +225,7 @@ def _convolution(eqn: Any, inputs: list[Any]) -> Reads:
     return _union([_taken(sources, inputs[0]) for sources in moved])
 
 
-_RULES: dict[str, Callable[[Any, list[Any]], Reads]] = {
+_RULES: dict[str, Callable[[Any, list[Any]], csr_array]] = {
     **dict.fromkeys(_ENTRYWISE, _entrywise),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), _scatter),
     "reduce_sum": _sum,

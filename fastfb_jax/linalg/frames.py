@@ -60,7 +60,7 @@ class Reflection(Frame):
 
     @classmethod
     def onto(cls, direction: jax.Array, pivot: Any = 0) -> "Reflection":
-        axis = jnp.arange(direction.shape[-1]) == pivot
+        axis = jnp.arange(direction.shape[-1])[None] == pivot
         unit = direction / nonzero(length(direction))
         sign = jnp.where(jnp.sum(unit, -1, where=axis, keepdims=True) < 0, -1, 1).astype(unit.dtype)
         normal = unit + sign * axis
@@ -104,7 +104,9 @@ class Congruence(Frame):
         return ~np.tri(order, dtype=bool)
 
     def _scales(self) -> np.ndarray:
-        return np.where(np.eye(self.vectors.shape[-1], dtype=bool), 0.5, _HALF).astype(self.vectors.dtype)
+        return np.where(np.eye(self.vectors.shape[-1], dtype=bool), 0.5, _HALF).astype(self.vectors.dtype)[
+            None
+        ]
 
     def into(self, v: jax.Array) -> jax.Array:
         V = as_matrices(v)
@@ -119,7 +121,7 @@ class Congruence(Frame):
 
 
 def inner(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Along the last axis, which is kept. A short sum is written out, so that it needs no kernel of its own."""
+    """Along the last axis, which is kept. A short sum is written out, so that it needs no kernel."""
     products = a * b
     if products.shape[-1] > 4:
         return jnp.sum(products, -1, keepdims=True)

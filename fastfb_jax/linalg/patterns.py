@@ -41,7 +41,7 @@ class Pattern:
 
 def is_worth_knowing(shape: tuple[int, ...], nonzeros: int) -> bool:
     """A small matrix is made dense anyway, and a huge pattern would swell the program."""
-    return max(shape) ** 2 > settings.SMALL_MATRIX and min(shape) > 0 and nonzeros <= settings.MAX_NONZEROS
+    return shape[0] * shape[1] > settings.SMALL_MATRIX and nonzeros <= settings.MAX_NONZEROS
 
 
 @functools.lru_cache(settings.CACHED_ANALYSES)

@@ -22,7 +22,9 @@ def tally(*, sums: Sequence[jax.Array] = (), peaks: Sequence[jax.Array] = ()) ->
     """
     arrays = [*sums, *map(jnp.abs, peaks)]
     size = max(array.size for array in arrays)
-    if not 0 < size <= settings.JOINT_REDUCTION:
+    # A CPU's plain reduction is slow along a short axis.
+    narrow = any(array.ndim == 2 and 0 < min(array.shape) < settings.VECTOR_LENGTH for array in arrays)
+    if not (narrow or 0 < size <= settings.JOINT_REDUCTION):
         return [*map(jnp.sum, sums), *(jnp.max(array, initial=0) for array in arrays[len(sums) :])]
     if len(arrays) == 1:
         # XLA makes a reduction plain again unless two of its results are used.

@@ -43,13 +43,13 @@ def _outline(treedef: Any, types: tuple[Any, ...], dtype: Any) -> Outline:
     jax.eval_shape(lambda term: found.extend(term.atoms(dtype)), term)
     return Outline(
         kinds=tuple(atom.kind for atom in found),
-        shapes=tuple(atom.index.shape for atom in found),
+        shapes=tuple(atom.entries.shape for atom in found),
         partition=partition(term.layout.size, found),
     )
 
 
 def partition(size: int, atoms: list[Atom]) -> Partition:
-    return Partition(size, [atom.index for atom in atoms if atom.index.shape[1] > 1])
+    return Partition(size, [atom.entries for atom in atoms if atom.entries.shape[1] > 1])
 
 
 def diagonalised(term: Term, v: jax.Array, steps: jax.Array) -> tuple[Rotation, jax.Array]:
@@ -57,7 +57,7 @@ def diagonalised(term: Term, v: jax.Array, steps: jax.Array) -> tuple[Rotation, 
     if term.separable:
         return Rotation((), Partition(len(v), ())), term.prox_jacobian(v, steps)
     atoms, jacobian = term.atoms(v.dtype), jax.linearize(lambda v: term.prox(v, steps), v)[1]
-    found = tuple(_frame(atom, v, steps, jacobian) for atom in atoms if atom.index.shape[1] > 1)
+    found = tuple(_frame(atom, v, steps, jacobian) for atom in atoms if atom.entries.shape[1] > 1)
     rotation = Rotation(found, partition(len(v), atoms))
     return rotation, jnp.clip(rotation.eigenvalues(lambda v: jacobian(varying(v)), v), 0, 1)
 
@@ -74,11 +74,11 @@ def _frame(atom: Atom, v: jax.Array, steps: jax.Array, jacobian: Map) -> Frame:
         free = atom.of(jacobian(varying(probe(len(v), v.dtype)))) != 0
         return Reflection.onto(free.astype(v.dtype), jnp.argmax(free, -1, keepdims=True))
     # One product finds the same column of every block.
-    size = atom.index.shape[1]
+    size = atom.entries.shape[1]
     places = np.full(len(v), -1, np.int32)
-    places[atom.index] = np.arange(size)
-    seeds = varying((places == jnp.arange(size)[:, None]).astype(v.dtype))
+    places[atom.entries] = np.arange(size)
+    seeds = varying((places[None] == jnp.arange(size)[:, None]).astype(v.dtype))
     matrices = jax.vmap(lambda seed: atom.of(jacobian(seed)), out_axes=2)(seeds)
     # A block may hold smaller ones, with steps of their own. The shift keeps their eigenvectors apart.
     shifts = jnp.log(atom.of(steps) / atom.of(steps)[:, :1])
-    return Explicit(frames.eigenvectors(matrices + shifts[..., None] * jnp.eye(size, dtype=v.dtype)))
+    return Explicit(frames.eigenvectors(matrices + shifts[..., None] * jnp.eye(size, dtype=v.dtype)[None]))

@@ -1,12 +1,12 @@
 """One atom on the central path, and its linearisation.
 
-An atom relates its entries z of (x, u) to their multipliers w. Call one of them p and the other d: p is z less
-the centre, or for a conjugate w less the slope. With the curvature k, the relation is
+An atom relates its entries z of (x, u) to their multipliers w. Call one of them p and the other d: p is z
+less the centre, or for a conjugate w less the slope. With the curvature k, the relation is
 
     s = G·p − h,    d = k·p − Gᵀy,    s∘y = μ·e.
 
 Newton's step toward λ∘λ = c has W⁻ᵀΔs + WΔy = λ\\c − λ. Eliminating Δs and Δy leaves, in the frame of the
-Hessian M, one line a·Δd − b·Δp = g for each entry. There (a, b) is (1, M + k), or (0, 1) if the entry is held.
+Hessian M, one line a·Δd − b·Δp = g for each entry. There (a, b) is (1, M + k), or (0, 1) if it is held.
 """
 
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ class Barrier:
         atom = atom.flattened() if atom.kind is Kind.INTERVAL else atom
         self.atom, self.set = atom, SETS[atom.kind](atom, primal.dtype)
         self.p, self.d = self._own_first(atom.of(primal) - atom.centre, atom.of(multipliers) - atom.slope)
-        steps = take(steps, atom.index[:, :1] if atom.index.ndim == 2 else atom.index)
+        steps = take(steps, atom.entries[:, :1] if atom.entries.ndim == 2 else atom.entries)
         self.steps = 1 / steps if atom.conjugate else steps
         self.slack = self.set.lift(self.p) - self.set.offset
         self.identity = jnp.broadcast_to(
@@ -47,13 +47,14 @@ class Barrier:
 
     def centred(self, mu: jax.Array) -> Pair:
         """The point of the central path that has the same s − t·y: the prox of the barrier."""
+        steps = jnp.atleast_2d(self.steps)
 
         def roots(v: jax.Array) -> tuple[jax.Array, ...]:
-            larger = (jnp.abs(v) + jnp.sqrt(v**2 + 4 * self.steps * mu)) / 2
-            s = jnp.where(v > 0, larger, self.steps * mu / larger)
+            larger = (jnp.abs(v) + jnp.sqrt(v**2 + 4 * steps * mu)) / 2
+            s = jnp.where(v > 0, larger, steps * mu / larger)
             return s, mu / s
 
-        v = self.slack - self.steps * self.set.dual_for(self.d - self.atom.curvature * self.p)
+        v = self.slack - steps * self.set.dual_for(self.d - self.atom.curvature * self.p)
         return Pair(*(self.masked(part, self.identity) for part in self.set.cone.mapped(roots, v)))
 
 

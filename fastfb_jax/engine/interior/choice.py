@@ -10,7 +10,7 @@ from fastfb_jax.problems.form import Form
 
 
 def applies(form: Form, options: Options) -> bool:
-    """Dense problems without cones do better with reweighted ADMM and the Newton phase, which compile sooner."""
+    """A dense problem without cones does better with reweighted ADMM, which also compiles sooner."""
     steps_left = options.max_iter > settings.CHUNK + 1
     if not (options.opens and steps_left and form.structure.quadratic and system.can_factorise(form)):
         return False

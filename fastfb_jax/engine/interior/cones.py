@@ -172,7 +172,7 @@ class Semidefinite(Cone):
     @staticmethod
     def mapped(function: Spectral, v: jax.Array) -> tuple[jax.Array, ...]:
         values, vectors = frames.each(jnp.linalg.eigh, as_matrices(v))
-        identity = jnp.eye(values.shape[1], dtype=v.dtype)
+        identity = jnp.eye(values.shape[1], dtype=v.dtype)[None]
         return tuple(
             _congruent(vectors, (new[..., None] * identity).reshape(v.shape)) for new in function(values)
         )

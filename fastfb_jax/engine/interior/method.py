@@ -1,8 +1,8 @@
 """The course of an interior-point run.
 
-Its iterates have no exact subgradients, so the prox of each is what the stopping rule judges. The first step is
-a full affine one, which only shows how large the solution is; the run then starts on the central path at that
-size. What it leaves unsolved goes on in the general loop, from its best point.
+Its iterates have no exact subgradients, so the prox of each is what the stopping rule judges. The first step
+is a full affine one, which only shows how large the solution is. The run then starts on the central path at
+that size. What it leaves unsolved goes on in the general loop.
 """
 
 from typing import Any
@@ -18,7 +18,7 @@ from fastfb_jax.engine.certificates import Evidence, examine
 from fastfb_jax.engine.interior.step import Iterate, Step, barriers, step
 from fastfb_jax.engine.newton import schedule
 from fastfb_jax.engine.newton.phase import Shared
-from fastfb_jax.engine.residuals import Residuals, measure
+from fastfb_jax.engine.residuals import Residuals, judge
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import Checked, Progress, SolverData
 from fastfb_jax.linalg import tree
@@ -35,6 +35,7 @@ class _State(Struct):
     iterate: Iterate
     primal_weight: jax.Array
     regularisation: jax.Array
+    balance: jax.Array  # a factor on the steps of the prox
     best: Checked
     evidence: Evidence
 
@@ -54,6 +55,7 @@ def iterate(data: SolverData, start: Progress) -> Progress:
         iterate=Iterate(origin, pairs),
         primal_weight=data.scales.primal_weight,
         regularisation=jnp.asarray(settings.INTERIOR_REGULARISATION(form.dtype), form.dtype),
+        balance=jnp.ones((), form.dtype),
         best=start.current,
         evidence=Evidence.none(form),
     )
@@ -107,10 +109,10 @@ def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _St
     )
     found = step(data, shared, iterate, scales.steps(weight), state.regularisation, age == 0)
     point = found.iterate.point
-    # The prox moves slacks and multipliers, which are judged partly by their largest and partly by typical ones.
-    steps = scales.steps(jnp.sqrt(weight * scales.typical_dual / scales.typical_primal))
+    weight = jnp.sqrt(weight * scales.typical_dual / scales.typical_primal)
+    steps = state.balance * scales.steps(weight)
     trial = form.certified(point.primal + steps * point.multipliers, steps)
-    residuals = measure(form, scales, trial)
+    *_, imbalance, residuals = judge(form, scales, trial)
     gains = residuals.total < settings.PROGRESS * best.total
     evidence = loops.when(
         found.sound & ~gains & (best.total > data.tol),
@@ -142,10 +144,17 @@ def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _St
         iterate=found.iterate,
         primal_weight=residuals.size_ratio(scales),
         regularisation=_regularisation(state.regularisation, found),
+        balance=jnp.where(lowest < settings.NEAR_SOLUTION, _balanced(state.balance, imbalance), 1),
         best=loops.select(residuals.total < best.total, Checked(trial, residuals), state.best),
         evidence=evidence,
     )
     return fuse(state, scalars_only=True)
+
+
+def _balanced(last: jax.Array, imbalance: jax.Array) -> jax.Array:
+    """Longer steps make the prox move the slacks more and the multipliers less. Both should weigh alike."""
+    change = jnp.clip(jnp.sqrt(imbalance), 1 / settings.WEIGHT_CHANGE, settings.WEIGHT_CHANGE)
+    return jnp.clip(last * jnp.nan_to_num(change, nan=1), 1 / settings.BALANCE_RANGE, settings.BALANCE_RANGE)
 
 
 def _regularisation(last: jax.Array, found: Step) -> jax.Array:

@@ -38,7 +38,7 @@ class ConicSet:
 
 
 def _spread(parameter: Any, atom: Atom, dtype: Any) -> jax.Array:
-    return jnp.broadcast_to(jnp.asarray(parameter, dtype), atom.index.shape)
+    return jnp.broadcast_to(jnp.asarray(parameter, dtype), atom.entries.shape)
 
 
 class Interval(ConicSet):
@@ -75,7 +75,7 @@ class Ball(ConicSet):
         radius = _spread(atom.upper, atom, dtype)[:, :1]
         self.held = radius <= 0
         self.active = jnp.isfinite(radius) & ~self.held
-        self.offset = jnp.pad(jnp.where(self.active, -radius, 0), ((0, 0), (0, atom.index.shape[1])))
+        self.offset = jnp.pad(jnp.where(self.active, -radius, 0), ((0, 0), (0, atom.entries.shape[1])))
 
     def lift(self, p: jax.Array) -> jax.Array:
         return jnp.pad(p, ((0, 0), (1, 0)))
@@ -88,7 +88,7 @@ class Ball(ConicSet):
 
     def hessian(self, cone: cones.Lorentz) -> tuple[Frame | None, jax.Array]:
         axis = cone.axis[:, 1:]
-        values = cone.ratio**2 * jnp.where(jnp.arange(axis.shape[1]) == 0, 1 + 2 * inner(axis, axis), 1)
+        values = cone.ratio**2 * jnp.where(jnp.arange(axis.shape[1])[None] == 0, 1 + 2 * inner(axis, axis), 1)
         return Reflection.onto(axis) if axis.shape[1] > 1 else None, jnp.where(self.active, values, 0)
 
 
@@ -96,7 +96,10 @@ class SecondOrder(ConicSet):
     cone = cones.Lorentz
 
     def hessian(self, cone: cones.Lorentz) -> tuple[Frame, jax.Array]:
-        stretch, place = (cone.axis[:, :1] + length(cone.axis[:, 1:])) ** 2, jnp.arange(cone.axis.shape[1])
+        stretch, place = (
+            (cone.axis[:, :1] + length(cone.axis[:, 1:])) ** 2,
+            jnp.arange(cone.axis.shape[1])[None],
+        )
         values = jnp.where(place == 0, 1 / stretch, jnp.where(place == 1, stretch, 1))
         return LorentzFrame.of(cone.axis), cone.ratio**2 * values
 
@@ -107,7 +110,7 @@ class Matrices(ConicSet):
     cone = cones.Semidefinite
 
     def __init__(self, atom: Atom, dtype: Any) -> None:
-        self.held = Congruence.is_skew(round(atom.index.shape[1] ** 0.5)).reshape(1, -1)
+        self.held = Congruence.is_skew(round(atom.entries.shape[1] ** 0.5)).reshape(1, -1)
 
     def lift(self, p: jax.Array) -> jax.Array:
         return ((as_matrices(p) + as_matrices(p).mT) / 2).reshape(p.shape)

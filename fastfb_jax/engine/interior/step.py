@@ -1,7 +1,7 @@
 """One predictor-corrector step (Mehrotra, 1992). `barriers` has the equations of the atoms.
 
-Their lines α·Δw − β·Δz = γ join the linearised condition ∇h + Eᵀw = 0 in one KKT system. Proximal terms around
-the iterate, which leave the solution alone, keep its weights finite (Friedlander and Orban, 2012):
+Their lines α·Δw − β·Δz = γ join the linearised condition ∇h + Eᵀw = 0 in one KKT system. Proximal terms
+around the iterate, which leave the solution alone, keep its weights finite (Friedlander and Orban, 2012):
 
     W = (β + ρ·α)/(α + δ·β),    ρ = ε/t,    δ = ε·t.
 """
@@ -16,7 +16,7 @@ from fastfb_jax.base.fusion import fuse
 from fastfb_jax.engine.interior.barriers import Barrier, Linearised, Pair
 from fastfb_jax.engine.newton.phase import Shared
 from fastfb_jax.engine.state import SolverData
-from fastfb_jax.functions.atoms import merged
+from fastfb_jax.functions.atoms import Kind, merged
 from fastfb_jax.linalg import krylov, tree
 from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.indexing import paste
@@ -53,8 +53,8 @@ class Step(NamedTuple):
 def barriers(form: Form, point: Point, steps: jax.Array) -> list[Barrier]:
     atoms = [*form.f.atoms(form.dtype), *(atom.moved(point.size) for atom in form.g.atoms(form.dtype))]
     # Only single entries are merged across f and g, whose rotations are apart.
-    single = merged([atom for atom in atoms if atom.index.shape[1] == 1], form.dtype)
-    atoms = single + [atom for atom in atoms if atom.index.shape[1] > 1]
+    single = merged([atom for atom in atoms if atom.entries.shape[1] == 1], form.dtype)
+    atoms = single + [atom for atom in atoms if atom.entries.shape[1] > 1]
     return [Barrier(atom, point.primal, point.multipliers, steps) for atom in atoms]
 
 
@@ -62,6 +62,12 @@ def _rotations(form: Form, atoms: list[Linearised]) -> Rotations:
     frames, (x, u) = tuple(atom.frame for atom in atoms if atom.frame is not None), form.rotations()
     count = len(x.partition.stacks)
     return Rotations(Rotation(frames[:count], x.partition), Rotation(frames[count:], u.partition))
+
+
+def _rule(form: Form) -> settings.StepRule:
+    if any(outline.of_kind(Kind.SEMIDEFINITE) for outline in form.outlines()):
+        return settings.SEMIDEFINITE_STEPS
+    return settings.POLYHEDRAL_STEPS if form.separable else settings.SECOND_ORDER_STEPS
 
 
 def step(
@@ -74,9 +80,9 @@ def step(
 ) -> Step:
     """If `affine`, the predictor is taken in full, and the pairs leave their cones."""
     form, point = data.form, iterate.point
-    rule = settings.POLYHEDRAL_STEPS if form.separable else settings.CURVED_STEPS
+    rule = _rule(form)
     atoms = list(map(Linearised, barriers(form, point, steps), iterate.pairs))
-    indices, Q = [atom.barrier.atom.index for atom in atoms], _rotations(form, atoms)
+    indices, Q = [atom.barrier.atom.entries for atom in atoms], _rotations(form, atoms)
     alpha, beta = (paste([getattr(atom, name) for atom in atoms], indices) for name in ("alpha", "beta"))
     rho, delta = regularisation / steps, regularisation * steps
     alpha, beta = fuse((alpha + delta * beta, beta + rho * alpha))

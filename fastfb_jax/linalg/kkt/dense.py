@@ -33,7 +33,7 @@ class DenseSolver(KKTSolver):
         from_functions = sum(m.shape[0] * m.shape[1] for m in instances(operators.MatrixFree, system))
         return Analysis(
             solver=cls,
-            description=f"a dense factorisation of order {order}",
+            description=f"a dense Cholesky factorisation of order {order}",
             refusal=refusal,
             pays=not (refusal or fills_in or from_functions > settings.MAX_FUNCTION_ENTRIES),
             factor_cost=order**2 * (reduction.summed + order / 2),

@@ -131,5 +131,5 @@ def _shifted(kept: jax.Array, count: int) -> jax.Array:
 
 
 def _to_kept(for_before: jax.Array, for_after: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
-    """What each of `count` kept blocks gets from the eliminated blocks, as the one before and the one after."""
+    """What `count` kept blocks get from the eliminated ones, as the one before and the one after."""
     return _resized(for_before[1:], count), for_after[:count]

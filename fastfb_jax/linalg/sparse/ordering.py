@@ -1,6 +1,6 @@
-"""Orders of elimination, and the fill that they cause. A graph is a symmetric pattern without its diagonal."""
+"""Orders of elimination, and the fill that they cause. A graph is a symmetric pattern less its diagonal."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +9,7 @@ from scipy.sparse.linalg import spilu
 
 from fastfb_jax.base import settings
 
-Graph = scipy.sparse.csr_array
+Graph: TypeAlias = scipy.sparse.csr_array
 
 
 def graph_of(rows: np.ndarray, columns: np.ndarray, size: int) -> Graph:
@@ -57,7 +57,8 @@ def _contracted(graph: Graph, count: int) -> Graph:
     nearest = csgraph.dijkstra(
         graph, indices=seeds, unweighted=True, min_only=True, return_predecessors=True
     )[2]
-    return graph_of(*(np.searchsorted(seeds, nearest[ends]) for ends in graph.nonzero()), count)
+    rows, columns = (np.searchsorted(seeds, nearest[ends]) for ends in graph.nonzero())
+    return graph_of(rows, columns, count)
 
 
 def minimum_degree(graph: Graph) -> np.ndarray:
@@ -80,7 +81,7 @@ def minimum_degree(graph: Graph) -> np.ndarray:
 
 
 def levels(graph: Graph) -> np.ndarray:
-    """Each node's distance from a far end of its component (George and Liu, 1979). Components follow in turn."""
+    """Each node's distance from a far end of its component (George and Liu, 1979). Components take turns."""
     count, component = csgraph.connected_components(graph, directed=False)
     distance = np.zeros(graph.shape[0])
     ends = np.cumsum(np.bincount(component, minlength=count)) - 1

@@ -43,7 +43,7 @@ def at(array: jax.Array, *place: Any) -> jax.Array:
 def run(
     phases: Callable[[Arrays, Sweep], Arrays], steps: np.ndarray, arrays: Arrays, in_parallel: bool
 ) -> Arrays:
-    """Call `phases` for each step. In step i, phase k has the items from `steps[i, k]` to `steps[i + 1, k]`."""
+    """Call `phases` for each step. In step i, phase k has the items `steps[i, k]` to `steps[i + 1, k]`."""
     bounds, widths = table(steps), np.diff(steps, axis=0).max(axis=0)
 
     def step(carry: tuple[jax.Array, list[jax.Array], Arrays]) -> tuple[jax.Array, list[jax.Array], Arrays]:

@@ -56,7 +56,8 @@ class Tiles(Core):
         tail = padded(parts.tail[np.argsort(~negative[parts.tail], kind="stable")], TILE)
         nodes, tile = np.concatenate([parts.tiles.ravel(), tail]), np.zeros(len(negative) + 1, int)
         tile[nodes] = np.arange(len(nodes)) // TILE
-        quotient = ordering.graph_of(*(tile[ends] for ends in graph.nonzero()), len(nodes) // TILE)
+        rows, columns = graph.nonzero()
+        quotient = ordering.graph_of(tile[rows], tile[columns], len(nodes) // TILE)
         fill = ordering.fill(quotient, settings.MAX_FACTOR_ENTRIES // TILE**2, with_rows=True)
         if fill is None:
             return None

@@ -108,7 +108,7 @@ def heights(parents: np.ndarray) -> np.ndarray:
 
 
 def schedule(levels: np.ndarray, counts: np.ndarray, rows: np.ndarray) -> Schedule:
-    """For columns that are sorted by level. A level with far more work than most is cut into several steps."""
+    """For columns that are sorted by level. A level with far more work than most takes several steps."""
     updates = counts * (counts + 1) // 2
     work, order = updates + counts + 1, len(counts)
     share = max(work.max(), 2 * work.sum() // (levels[-1] + 1))
@@ -122,4 +122,4 @@ def schedule(levels: np.ndarray, counts: np.ndarray, rows: np.ndarray) -> Schedu
     coordinates = np.empty((2, order + len(rows)), int)
     coordinates[:, diagonal], coordinates[:, others] = np.arange(order), (rows, column)
     steps = np.stack([edges, edges + below, updates], axis=1)
-    return Schedule(*coordinates, diagonal, steps, others[np.stack(patterns.pairs(counts))])
+    return Schedule(coordinates[0], coordinates[1], diagonal, steps, others[np.stack(patterns.pairs(counts))])
