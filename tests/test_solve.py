@@ -205,16 +205,20 @@ def chain_qp(n):
     return target, slopes, fb.QP(scipy.sparse.eye_array(n), -target, G=slopes, h_lower=-1, h=1)
 
 
-def test_a_large_sparse_qp_is_never_made_dense():
+@pytest.mark.parametrize(("factorised", "vectors"), [(False, 200), (True, 400)])
+def test_a_large_sparse_qp_is_never_made_dense(factorised, vectors):
     target, slopes, problem = chain_qp(20_000)
+    G = problem.G
 
-    def loss(q):
-        solution = fb.solve(problem.replace(q=q))
+    def loss(q, indices):
+        # Traced indices hide the pattern.
+        matrix = G if factorised else sparse.BCOO((G.data, indices), shape=G.shape)
+        solution = fb.solve(fb.QP(problem.P, q, G=matrix, h_lower=-1, h=1))
         return solution.x @ target, solution
 
-    compiled = jax.jit(jax.grad(loss, has_aux=True)).lower(-target).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 200 * 8 * len(target)
-    gradient, solution = compiled(-target)
+    compiled = jax.jit(jax.grad(loss, has_aux=True)).lower(-target, G.indices).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < vectors * 8 * len(target)
+    gradient, solution = compiled(-target, G.indices)
     x = cp.Variable(len(target))
     clarabel(cp.sum_squares(x - target), [cp.abs(slopes @ x) <= 1], tol=1e-13)
     assert solution.success

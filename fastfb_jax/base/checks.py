@@ -12,7 +12,11 @@ from fastfb_jax.base.struct import PyTree
 def known_value(array: Any) -> np.ndarray | None:
     """Under `jit`, NumPy's arrays may turn into tracers that still hold them. Sharded arrays stay put."""
     array = array.get_const() if isinstance(array, jax.core.Tracer) else array
-    if isinstance(array, jax.core.Tracer) or (isinstance(array, jax.Array) and not array.is_fully_replicated):
+    if (
+        array is None
+        or isinstance(array, jax.core.Tracer)
+        or (isinstance(array, jax.Array) and not array.is_fully_replicated)
+    ):
         return None
     return np.asarray(array)
 

@@ -194,6 +194,9 @@ LONGEST_EPOCH = 0.36
 # The primal weight changes by at most this factor at a restart, and stays within the second of its guesses.
 WEIGHT_CHANGE = 10
 WEIGHT_RANGE = ByPrecision(1e6, 1e3)
+# Without a factor, one residual may lag this far behind the other. Then the weight moves by the second.
+RESIDUAL_IMBALANCE = 100
+BALANCING_CHANGE = 2
 # A smaller change of it is not worth a new factorisation.
 REFACTOR_AT = 1.5
 # Momentum slows an easy problem. It waits for an epoch whose chunks each leave this share of the residual.
@@ -262,9 +265,8 @@ INTERIOR_REGULARISATION_RANGE = (ByPrecision(1e-14, 1e-7), ByPrecision(1e-9, 1e-
 FEW_AND_MANY_SOLVES = (1, 4)
 REGULARISATION_CHANGE = 3
 FAILED_FACTOR_RISE = 100
-# First-order steps before them, in the time of a factorisation. The second allows three Newton attempts.
-FIRST_PASS = 4
-POLISHED_FIRST_PASS = 12
+# First-order steps before them take the time of so many factorisations, a fraction of their own.
+FIRST_PASS = 12
 # Near the solution, the general loop gives up after the time of so many factorisations without progress.
 PATIENCE = 250
 

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import loops, settings
-from fastfb_jax.engine.residuals import Tangent
+from fastfb_jax.engine.residuals import Residuals, Tangent
 from fastfb_jax.engine.state import Checked, LoopState, SolverData
 from fastfb_jax.linalg import tree
+from fastfb_jax.splittings.linearised import Linearised
 
 
 def restart_is_due(
@@ -26,9 +27,12 @@ def revised_weight(
 ) -> jax.Array:
     """Halfway, on a log scale, toward the ratio of dual to primal movement, whose squares are given."""
     change = jnp.clip(jnp.sqrt(jnp.sqrt(dual / primal) / weight), 1 / largest_change, largest_change)
+    return jnp.where(jnp.isnan(change), weight, _within_reach(change * weight, guesses))
+
+
+def _within_reach(weight: jax.Array, guesses: tuple[Any, Any]) -> jax.Array:
     reach = settings.WEIGHT_RANGE(weight.dtype)
-    revised = jnp.clip(change * weight, jnp.minimum(*guesses) / reach, jnp.maximum(*guesses) * reach)
-    return jnp.where(jnp.isnan(change), weight, revised)
+    return jnp.clip(weight, jnp.minimum(*guesses) / reach, jnp.maximum(*guesses) * reach)
 
 
 def is_due(state: LoopState, before: Checked) -> jax.Array:
@@ -66,8 +70,20 @@ def _adapt_weight(data: SolverData, state: LoopState) -> LoopState:
     )
     guesses = scales.primal_weight, scales.weight_by_vectors
     new = revised_weight(old, primal, dual, guesses, settings.WEIGHT_CHANGE)
+    if isinstance(data.splitting, Linearised) and data.form.b.size:
+        new = _within_reach(_balancing(old, new, state.current.residuals), guesses)
     least = 1 if state.factor is None else settings.REFACTOR_AT
     changes = state.restart & state.running & ((new > least * old) | (old > least * new))
     return state._replace(
         steps=state.steps._replace(primal_weight=jnp.where(changes, new, old)), refactor=changes
     )
+
+
+def _balancing(old: jax.Array, new: jax.Array, residuals: Residuals) -> jax.Array:
+    """Residual balancing (He, Yang and Wang, 2000), where one residual is far behind.
+
+    A larger weight shortens the primal steps, so x moves less, which asks for a larger weight again.
+    """
+    limit, change = settings.RESIDUAL_IMBALANCE, settings.BALANCING_CHANGE
+    new = jnp.where(residuals.dual > limit * residuals.primal, jnp.minimum(new, old / change), new)
+    return jnp.where(residuals.primal > limit * residuals.dual, jnp.maximum(new, old * change), new)

@@ -4,12 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fastfb_jax.base import settings
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.struct import Struct
 from fastfb_jax.engine.newton import system
 from fastfb_jax.engine.sides import Squares
+from fastfb_jax.functions.atoms import Kind
 from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form
@@ -35,6 +37,14 @@ def harmonic_terms(data: jax.Array) -> list[jax.Array]:
 def _percentile(data: jax.Array) -> jax.Array:
     sample = jnp.sort(jnp.abs(jnp.append(data[:: len(data) // settings.PERCENTILE_SAMPLE | 1], 0)))
     return sample[len(sample) * settings.MATRIX_FREE_PERCENTILE // 100 - 1]
+
+
+def _as_data(form: Form, distances: jax.Array, origin: jax.Array) -> jax.Array:
+    """A semidefinite projection leaves rounding noise in every entry, which would set a harmonic mean."""
+    if form.separable:
+        return distances
+    in_matrices = np.concatenate([outline.covered_by(Kind.SEMIDEFINITE) for outline in form.outlines()])
+    return jnp.where(in_matrices, origin, distances) if in_matrices.any() else distances
 
 
 class ResidualScales(Struct):
@@ -69,7 +79,7 @@ class ResidualScales(Struct):
         column, row = form.split(units)
         gradient = column * form.gradient_at_zero()
         diagonal = scaling.columns * hessian_diagonal(form.structure)
-        inside, outside = form.split(distances)
+        inside, outside = form.split(_as_data(form, distances, origin / units))
         inside = jnp.where((inside == 0) & (diagonal > 0), gradient / diagonal, inside)
         gradient_square, distance_square, count, inverses, gradient_norm, largest = tally(
             sums=[gradient**2, distances**2, *harmonic_terms(join(inside, outside))],

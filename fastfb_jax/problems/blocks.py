@@ -30,6 +30,14 @@ class Outline(NamedTuple):
         """The number and the size of the blocks in each stack, but for single entries."""
         return [s for k, s in zip(self.kinds, self.shapes, strict=True) if k is kind and s[1] > 1]
 
+    def covered_by(self, kind: Kind) -> np.ndarray:
+        """Whether each entry lies in a block of this kind."""
+        kinds = [k for k, shape in zip(self.kinds, self.shapes, strict=True) if shape[1] > 1]
+        covered = np.zeros(self.partition.size, bool)
+        for own, stack in zip(kinds, self.partition.stacks, strict=True):
+            covered[stack] = own is kind
+        return covered
+
 
 def outline(term: Term, dtype: Any) -> Outline:
     leaves, treedef = leaves_and_structure(term)

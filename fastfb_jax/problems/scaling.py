@@ -44,16 +44,21 @@ def unit_scaling(structure: Structure) -> Scaling:
     return Scaling(columns, rows, _mean(jnp.abs(hessian_diagonal(structure))))
 
 
-def _column_lengths(squares: Operator, columns: jax.Array) -> jax.Array:
-    """Those of K's scaled columns, squared, when its rows have unit length."""
-    return columns * squares.adjoint(1 / nonzero(squares.apply(columns)))
+def _rows(structure: Structure, squares: Operator, columns: jax.Array) -> jax.Array:
+    """Those that give K's scaled rows unit length, as far as g lets them differ."""
+    return structure.g_outline.pool(1 / nonzero(squares.apply(columns)))
+
+
+def _column_lengths(structure: Structure, squares: Operator, columns: jax.Array) -> jax.Array:
+    """Those of K's scaled columns, squared, with such rows."""
+    return columns * squares.adjoint(_rows(structure, squares, columns))
 
 
 def has_wild_units(structure: Structure) -> Any:
     if not structure.quadratic:
         return False
     diagonal = jnp.abs(hessian_diagonal(structure))
-    lengths = _column_lengths(structure.K.squared(), jnp.ones_like(diagonal))
+    lengths = _column_lengths(structure, structure.K.squared(), jnp.ones_like(diagonal))
     return _is_spread(settings.WILD_SPREAD, diagonal, lengths)
 
 
@@ -67,7 +72,9 @@ def equilibrate(structure: Structure, may_be_wild: bool = True) -> Scaling:
 
     def one_pass(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, _, columns = carry
-        length = _column_lengths(squares, columns) + columns * diagonal / nonzero(_mean(columns * diagonal))
+        length = _column_lengths(structure, squares, columns) + columns * diagonal / nonzero(
+            _mean(columns * diagonal)
+        )
         length, columns = fuse((length, columns / jnp.sqrt(nonzero(length))))
         unbalanced = _is_spread(settings.BALANCED_SPREAD, length)
         return *fuse((count + 1, unbalanced & (count + 1 < settings.RUIZ_PASSES))), columns
@@ -89,7 +96,7 @@ def with_columns(structure: Structure, columns: jax.Array) -> Scaling:
     logs, curvature = tally(sums=[jnp.log(columns), columns * diagonal])
     unit = jnp.exp(-logs / len(columns))
     unit, curvature = fuse((unit, unit * curvature / len(columns)))
-    rows = structure.g_outline.pool(1 / nonzero(squares.apply(unit * columns)))
+    rows = _rows(structure, squares, unit * columns)
     return Scaling(columns=unit * columns, rows=rows, curvature=curvature)
 
 

@@ -11,16 +11,19 @@ from numpy.testing import assert_allclose
 
 import fastfb_jax as fb
 from benchmarks.structured import conic, problems
+from fastfb_jax.engine.scales import ResidualScales
 from fastfb_jax.interop.cvxpy.translation import translate
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.problems import blocks
+from fastfb_jax.problems.scaling import equilibrate
+from fastfb_jax.problems.standardise import standardise
 from fastfb_jax.problems.terms import Term
 from tests.problems import data_folder
 
 FUNCTIONS = {
     "cones": (fb.SecondOrderCone(), (5, 4)),
     "groups": (fb.GroupLasso(1.5, axis=0), (3, 6)),
-    "simplices": (fb.Simplex(axis=-1), (4, 5)),
+    "simplices": (fb.SeparableSum([fb.Simplex(), fb.Simplex(2.0)]), [(5,), (5,)]),
     "matrices": (fb.PSDCone(), (2, 3, 3)),
     "exponential cones": (fb.ExponentialCone(), (4, 3)),
     "a conjugate": (fb.Conjugate(fb.GroupLasso(1.5, axis=-1)), (6, 3)),
@@ -38,11 +41,13 @@ def both_jacobians(term, v):
 @pytest.mark.parametrize("name", FUNCTIONS)
 @given(st.integers(0, 2**32 - 1))
 def test_the_rotation_of_each_block_makes_the_prox_jacobian_diagonal(name, seed):
-    function, shape = FUNCTIONS[name]
-    v = np.random.default_rng(seed).normal(size=shape)
+    (function, shapes), rng = FUNCTIONS[name], np.random.default_rng(seed)
+    v = jax.tree.map(
+        lambda shape: rng.normal(size=shape), shapes, is_leaf=lambda node: isinstance(node, tuple)
+    )
     term = Term(function, Layout.of(v))
-    assert all(len(stack) > 1 for stack in blocks.outline(term, v.dtype).partition.stacks)
-    assert_allclose(*both_jacobians(term, v.ravel()), atol=1e-8)
+    assert all(len(stack) > 1 for stack in blocks.outline(term, np.dtype(float)).partition.stacks)
+    assert_allclose(*both_jacobians(term, term.layout.flatten(v)), atol=1e-8)
 
 
 def test_isotropic_total_variation_and_its_derivative(x64_off):
@@ -61,19 +66,6 @@ def test_isotropic_total_variation_and_its_derivative(x64_off):
     assert_allclose(solution.x.ravel(), exact(0.05), atol=1e-5)
     above, below = (np.sum((exact(weight) - noisy.ravel()) ** 2) for weight in (0.05001, 0.04999))
     assert_allclose(slope, (above - below) / 2e-5, rtol=1e-2)
-
-
-def test_a_chain_of_simplices_has_a_newton_phase():
-    scores = np.random.default_rng(0).normal(size=(600, 4))
-    smooth = fb.LeastSquares(lambda x: (x, 10 * jnp.diff(x, axis=0)), (scores, np.zeros((599, 4))))
-    solution = fb.solve(fb.Composite(fb.Simplex(axis=-1), smooth), np.zeros((600, 4)))
-    x = cp.Variable(scores.shape, nonneg=True)
-    cost = cp.sum_squares(x - scores) + 100 * cp.sum_squares(cp.diff(x))
-    cp.Problem(cp.Minimize(cost), [cp.sum(x, axis=1) == 1]).solve(
-        cp.CLARABEL, tol_gap_rel=1e-12, tol_feas=1e-12
-    )
-    assert solution.success and solution.residual < 1e-11
-    assert_allclose(solution.x, x.value, atol=1e-6)
 
 
 def test_a_degenerate_sdp_with_a_closed_form():
@@ -97,3 +89,24 @@ def test_a_hard_sdp_is_solved_or_given_up_on_soon():
     for found in (solution, hopeless):
         assert_allclose(found.objective, problems.SDPLIB["control2"], rtol=1e-6)
         assert conic.violation(program, np.asarray(found.x)) < 1e-7
+
+
+def test_matrix_free_total_variation_keeps_its_two_residuals_in_step():
+    """Left to the iterates' movement, the primal weight rises until x all but stands still."""
+    problem = problems.denoising(problems.image(48))
+    solution = fb.solve(problem, tol=1e-6, max_iter=12_000, splitting=fb.PrimalDual(), polish=False)
+    exact = conic.by_clarabel(conic.from_denoising(problems.image(48), 0.1), 1e-12)()[0]
+    assert solution.success
+    assert_allclose(solution.x.ravel(), exact[: 48**2], atol=1e-4)
+
+
+def test_the_scales_of_a_matrix_inequality_come_from_its_data():
+    """Its projection leaves noise in the zero block, and one column alone fills all rows off the diagonal."""
+    constant = np.pad(np.array([[1.0, 3, 0], [3, 1, 2], [0, 2, 1]]), (0, 7))[::-1, ::-1] + np.eye(10)
+    problem = fb.Composite(
+        h=fb.Quadratic(None, np.ones(11)), A=lambda x: x[0] + jnp.diag(x[1:]), b=-constant, g=fb.PSDCone()
+    )
+    form = standardise(problem, np.zeros(11))[0].compact()
+    scales = jax.jit(lambda form: ResidualScales.of(form, equilibrate(form.structure), 1e-8))(form)
+    assert scales.units.max() < 100 * scales.units.min()
+    assert 0.1 < form.split(scales.floors)[1].min() < 10

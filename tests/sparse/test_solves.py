@@ -59,7 +59,7 @@ def test_a_batch_with_its_gradient_in_the_dynamics(where, x64_off):
         (gradient * change[None]).sum((1, 2)) for gradient, change in zip(gradients, CHANGE, strict=True)
     )
     differences = [
-        (loss(exact_plan(start, 1e-6)) - loss(exact_plan(start, -1e-6))) / 2e-6 for start in STARTS
+        (loss(exact_plan(start, 1e-8)) - loss(exact_plan(start, -1e-8))) / 2e-8 for start in STARTS
     ]
     assert_allclose(slopes, differences, rtol=1e-3)
 
@@ -73,8 +73,8 @@ def test_a_second_derivative_through_an_exported_float64_program():
 
     exported = jax.export.export(jax.jit(jax.jacfwd(jax.grad(along))), platforms=["cpu", "cuda"])(0.0)
     curvature = jax.export.deserialize(exported.serialize()).call(0.0)
-    values = [loss(exact_plan(STARTS[0], step)) for step in (-1e-4, 0, 1e-4)]
-    assert_allclose(curvature, np.diff(values, 2)[0] / 1e-8, rtol=1e-2)
+    values = [loss(exact_plan(STARTS[0], step)) for step in (-1e-6, 0, 1e-6)]
+    assert_allclose(curvature, np.diff(values, 2)[0] / 1e-12, rtol=1e-2)
 
 
 def test_float32_arithmetic_is_right_or_says_that_it_is_not(x64_off):

@@ -32,8 +32,7 @@ def first_pass(data: SolverData) -> int:
     """The first-order steps that come before them. Those are often enough for a loose tolerance."""
     if schedule.is_cheap(data):
         return 0
-    factorisations = settings.POLISHED_FIRST_PASS if polishes_first_pass(data.form) else settings.FIRST_PASS
-    return min(factorisations * schedule.cost_ratio(data), data.options.max_iter // 2)
+    return min(settings.FIRST_PASS * schedule.cost_ratio(data), data.options.max_iter // 2)
 
 
 def polishes_first_pass(form: Form) -> bool:
