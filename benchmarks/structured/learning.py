@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import splu
 
 import fastfb_jax as fb
 from benchmarks.structured import conic, problems
 from benchmarks.structured.single import Ready, compiled
 
 HORIZON, BATCH = 50, 64
-# qpax is dense, so it gets only this many instances, and its time is scaled up.
-QPAX_BATCH = 2
+# qpax is dense, so it gets only this many of the instances, and its time is scaled up.
+QPAX_BATCH = 1
 PEER_TOL = 1e-8
 Model = tuple[Any, Any]
 
@@ -43,20 +44,38 @@ def ours(model: Model, start: Any) -> jax.Array:
     return fb.solve(fb.QP(**problems.control(HORIZON, start, model))).x
 
 
-def judge(count: int, step: float = 1e-6) -> Callable[[Model], float]:
-    """The relative error of the slope in a random direction, against differences of PIQP's answers."""
-    (model, starts), rng = rounded(count), np.random.default_rng(0)
-    direction = [rng.normal(size=matrix.shape) for matrix in model]
+def _exact_gradient(model: Model, start: np.ndarray) -> Model:
+    """From the KKT system on the active set, which is checked. Differences would cross too many kinks."""
+    values, places, shape = problems.dynamics(HORIZON, *model)
+    data = problems.control(HORIZON, start) | {"A": scipy.sparse.csr_array((values, places.T), shape)}
+    data["b"][: len(start)] = model[0] @ start
+    program, size = conic.from_qp(data), shape[1]
+    x, is_row = conic.by_clarabel(program, 1e-14)()[0], np.arange(len(program.b)) < shape[0]
+    active = is_row | (program.b - program.A @ x < 1e-9)
+    for _ in range(20):
+        K, dual = program.A[active], np.zeros(len(program.b))
+        solve = splu(scipy.sparse.block_array([[program.P, K.T], [K, None]], format="csc")).solve
+        x, dual[active] = np.split(solve(np.append(-program.q, program.b[active])), [size])
+        errors = np.where(active, -dual * ~is_row, program.A @ x - program.b)
+        if errors.max() < 1e-10:
+            break
+        active[errors.argmax()] ^= True
+    else:
+        raise ArithmeticError("The reference's active set was not found.")
+    states = problems.STATES * HORIZON
+    on_x, on_rows = np.split(solve(np.pad(x[:states], (0, sum(K.shape) - states))), [size])
+    rows, columns = places.T
+    in_values = -(on_x[columns] * dual[rows] + on_rows[rows] * x[columns])
+    in_F, in_H = np.split(-in_values[states:], [(HORIZON - 1) * model[0].size])
+    F, H = (part.reshape(-1, *matrix.shape).sum(0) for part, matrix in zip((in_F, in_H), model, strict=True))
+    return F + np.outer(on_rows[: len(start)], start), H
 
-    def loss(sign: int) -> float:
-        F, H = (matrix + sign * step * change for matrix, change in zip(model, direction, strict=True))
-        values, places, shape = problems.dynamics(HORIZON, F, H)
-        data = problems.control(HORIZON, starts[0]) | {"A": scipy.sparse.csr_array((values, places.T), shape)}
-        sides = (np.pad(F @ start, (0, shape[0] - len(F))) for start in starts)
-        return sum(_loss(conic.by_piqp(data | {"b": b}, 1e-11)()[0]) for b in sides)
 
-    slope = (loss(1) - loss(-1)) / (2 * step)
-    return lambda gradient: abs(sum(map(np.vdot, gradient, direction)) / slope - 1)
+def judge(count: int) -> Callable[[Model], float]:
+    """The relative Euclidean error of a gradient."""
+    model, starts = rounded(count)
+    exact = sum(np.hstack(_exact_gradient(model, start)) for start in starts)
+    return lambda gradient: float(np.linalg.norm(np.hstack(gradient) - exact) / np.linalg.norm(exact))
 
 
 def _as_cone_program() -> tuple[Any, Callable[[Model, Any], tuple[jax.Array, jax.Array]]]:

@@ -44,7 +44,7 @@ class _State(Struct):
 
 def _rounds(form: Form, options: Options) -> int:
     """The general loop keeps a chunk, so that it reports on a solve that runs out of steps."""
-    alone = form.separable and (is_small(form) or not options.interior)
+    alone = form.separable and not options.interior
     most = settings.REWEIGHTED_ROUNDS if alone else settings.UNWEIGHTED_ROUNDS
     return min(most, (options.max_iter - settings.CHUNK) // settings.ROUND)
 
@@ -56,8 +56,8 @@ def applies(form: Form, splitting: Splitting, options: Options, in_blocks: bool)
 
 
 def suits_cold_start(form: Form, options: Options) -> bool:
-    """A sparse problem that is not small goes straight to interior-point steps, if it has them."""
-    return not options.interior or is_small(form) or not (form.separable or has_sparse_factor(form))
+    """A sparse problem goes straight to interior-point steps, if it has them."""
+    return not options.interior or not (form.separable or has_sparse_factor(form))
 
 
 def iterate(data: SolverData, start: Progress, warm: jax.Array | None) -> Progress:

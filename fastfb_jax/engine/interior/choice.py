@@ -1,21 +1,25 @@
 """Which problems take interior-point steps, and when."""
 
+import jax
+
 from fastfb_jax.base import settings
 from fastfb_jax.base.struct import instances
 from fastfb_jax.engine.interior.sets import SETS
 from fastfb_jax.engine.newton import schedule, system
 from fastfb_jax.engine.state import Options, SolverData
 from fastfb_jax.linalg.operators import Sparse
-from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.form import Form, Structure
 
 
 def applies(form: Form, options: Options) -> bool:
-    """A dense problem without cones does better with reweighted ADMM, which also compiles sooner."""
+    """Without cones, a small or a dense problem does better with reweighted ADMM, which compiles sooner."""
     steps_left = options.max_iter > settings.CHUNK + 1
     if not (options.opens and steps_left and form.structure.quadratic and system.can_factorise(form)):
         return False
-    if form.separable and not _is_sparse(form):
-        return False
+    if form.separable:
+        compact = form.replace(structure=jax.eval_shape(Structure.compact, form.structure))
+        if system.is_small(compact) or not _is_sparse(form):
+            return False
     return all(kind in SETS for outline in form.outlines() for kind in outline.kinds)
 
 

@@ -24,6 +24,7 @@ from fastfb_jax.engine.state import Checked, Progress, SolverData
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.kkt.solver import Usage
 from fastfb_jax.linalg.reductions import tally
+from fastfb_jax.problems.point import Point
 
 
 class _State(Struct):
@@ -45,7 +46,7 @@ def iterate(data: SolverData, start: Progress) -> Progress:
     form, zero = data.form, jnp.int32(0)
     data = data.replace(scales=data.scales.with_squares(form))
     origin = form.point(form.image(jnp.zeros_like(form.q)), jnp.zeros_like(data.scales.units))
-    pairs = loops.zeros_like_result(lambda: _centred(data, origin)[0].pairs)
+    pairs = loops.zeros_like_result(lambda: _centred(data, origin, True)[0].pairs)
     state = _State(
         proceed=start.running & ~start.seeking_feasibility & (_steps_left(data, start.iterations) > 0),
         taken=zero,
@@ -92,11 +93,14 @@ def _steps_left(data: SolverData, before: jax.Array) -> jax.Array:
     return jnp.minimum(settings.INTERIOR_STEPS, data.options.max_iter - settings.CHUNK - before)
 
 
-def _centred(data: SolverData, point: Any) -> tuple[Iterate, jax.Array]:
+def _centred(data: SolverData, point: Point, first: Any) -> tuple[Iterate, jax.Array]:
     """On the central path, where slacks and multipliers are as large as the point's; and their ratio."""
     scales = data.scales
     primal, dual = tally(peaks=[point.primal / scales.units, point.multipliers * scales.units])
     primal, dual = jnp.maximum(primal, scales.primal_floor), jnp.maximum(dual, scales.dual_floor)
+    # Where the constraints have no interior, multipliers never come down from a start that is too large.
+    gradient = jnp.maximum(scales.dual_floor, scales.curvature * primal)
+    dual = jnp.where(first, jnp.sqrt(dual * jnp.minimum(dual, gradient)), dual)
     found = barriers(data.form, point, scales.steps(dual / primal))
     return Iterate(point, [barrier.centred(primal * dual) for barrier in found]), dual / primal
 
@@ -105,7 +109,9 @@ def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _St
     (data, shared, before), best = constants, state.best.residuals
     form, scales, taken, age = data.form, data.scales, state.taken + 1, state.taken - state.started_at
     iterate, weight = loops.when(
-        age < 2, lambda _: _centred(data, state.iterate.point), (state.iterate, state.primal_weight)
+        age < 2,
+        lambda _: _centred(data, state.iterate.point, state.starts == 1),
+        (state.iterate, state.primal_weight),
     )
     found = step(data, shared, iterate, scales.steps(weight), state.regularisation, age == 0)
     point = found.iterate.point
