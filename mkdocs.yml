@@ -10,6 +10,7 @@ nav:
   - Getting started: index.md
   - Modelling: modelling.md
   - Functions: functions.md
+  - Sparse problems and cones: sparse.md
   - Batching: batching.md
   - Differentiation: differentiation.md
   - Statuses and accuracy: statuses.md

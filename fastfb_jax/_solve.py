@@ -100,7 +100,7 @@ def solve(
         scale: Equilibrate rows and columns.
         restart: Restart the method's momentum when the residual says so.
         adapt: Rebalance primal and dual steps at each restart.
-        polish: Try guarded Newton steps, where the problem is small enough to factorise.
+        polish: Try guarded Newton and interior-point steps, where the problem can be factorised.
         smoothing: κ > 0 differentiates a smoothed problem with the same solution, so that active bounds
             and LP vertices pass a gradient.
         backward_steps: Differentiate only this many steps from the solution, with no linear solve.

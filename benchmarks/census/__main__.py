@@ -5,8 +5,9 @@ import dataclasses
 import fnmatch
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from benchmarks.census.solvers import count
+from benchmarks.census.solvers import count, count_control
 from benchmarks.common import TABLES, describe_machine, markdown_table, run_isolated, write_text
 from benchmarks.speed import problems
 from benchmarks.speed.cases import CASES, Case
@@ -15,7 +16,7 @@ from benchmarks.speed.reference import cached_reference
 
 SHAPE = (44, 8, 56)
 LABELS = {"ours": "fastfb_jax", "qpax": "qpax"}
-HEADER = ("work", "solver", "launches", "host syncs", "traffic", "kernels", "temporaries", "error of x")
+HEADER = ("work", "solver", "launches", "host syncs", "traffic", "kernels", "temporaries", "error")
 
 
 def _qps(shared: bool) -> Case:
@@ -31,28 +32,40 @@ WORK = {
 }
 
 
+CONTROL = "control-gradient"
+NAMES = [*WORK, CONTROL]
+
+
+def _jobs(name: str) -> list[tuple[str, str, tuple[Any, ...]]]:
+    """The title, the solver and the call of each row."""
+    if name == CONTROL:
+        return [("64 control problems of horizon 50: solve plus gradient", "ours", (count_control,))]
+    case = WORK[name]
+    reference, solvers = (
+        cached_reference(case.generate()),
+        ["ours", "qpax"] if "qpax" in case.peers else ["ours"],
+    )
+    return [(case.title, solver, (count, case, solver, reference)) for solver in solvers]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.census", description=__doc__)
-    parser.add_argument("--cases", default="*", help=f"a pattern for: {', '.join(WORK)}")
+    parser.add_argument("--cases", default="*", help=f"a pattern for: {', '.join(NAMES)}")
     parser.add_argument("--output", type=Path, help="the table's file; the manual's if all cases run")
     options, rows = parser.parse_args(), []
-    names = fnmatch.filter(WORK, options.cases)
+    names = fnmatch.filter(NAMES, options.cases)
     if not names:
-        parser.error(f"{options.cases!r} matches none of: {', '.join(WORK)}")
-    for case in map(WORK.get, names):
-        reference = cached_reference(case.generate())
-        for solver in ["ours", "qpax"] if "qpax" in case.peers else ["ours"]:
-            outcome = run_isolated(count, case, solver, reference, timeout=900)
-            if outcome.failure:
-                raise SystemExit(f"{case.title}, {LABELS[solver]}: {outcome.failure}")
-            (found,) = outcome.values
-            launches, syncs, kernels = (f"{found.get(key, 0):,}" for key in ("launches", "syncs", "kernels"))
-            traffic, held = f"{number(found['bytes'] / 1e9)} GB", megabytes(found["temporary_bytes"])
-            rows.append(
-                [case.title, LABELS[solver], launches, syncs, traffic, kernels, held, error(found["error"])]
-            )
-            print(*rows[-1], sep="; ", flush=True)
-    if output := options.output or (len(names) == len(WORK) and TABLES / "census.md"):
+        parser.error(f"{options.cases!r} matches none of: {', '.join(NAMES)}")
+    for title, solver, call in (job for name in names for job in _jobs(name)):
+        outcome = run_isolated(*call, timeout=900)
+        if outcome.failure:
+            raise SystemExit(f"{title}, {LABELS[solver]}: {outcome.failure}")
+        (found,) = outcome.values
+        launches, syncs, kernels = (f"{found.get(key, 0):,}" for key in ("launches", "syncs", "kernels"))
+        traffic, held = f"{number(found['bytes'] / 1e9)} GB", megabytes(found["temporary_bytes"])
+        rows.append([title, LABELS[solver], launches, syncs, traffic, kernels, held, error(found["error"])])
+        print(*rows[-1], sep="; ", flush=True)
+    if output := options.output or (len(names) == len(NAMES) and TABLES / "census.md"):
         versions = describe_machine(["qpax"])["versions"]
         footer = f"Counted for an NVIDIA H100 with jaxlib {versions['jaxlib']} and qpax {versions['qpax']}."
         write_text(output, f"{markdown_table(HEADER, rows)}\n{footer}\n")

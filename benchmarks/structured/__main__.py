@@ -26,7 +26,9 @@ def main() -> None:
             print(*row, sep="; ", flush=True)
             table.append(row)
     if output := options.output or (len(names) == len(CASES) and common.TABLES / "structured.md"):
-        machine = common.machine_sentence(common.describe_machine(["piqp", "clarabel", "moreau", "qpax"]))
+        machine = common.machine_sentence(
+            common.describe_machine(["piqp", "clarabel", "moreau", "qpax", "qdldl"])
+        )
         common.write_text(output, f"{common.markdown_table(HEADER, table)}\n{machine}\n")
 
 

@@ -10,7 +10,7 @@ import jax
 
 from benchmarks import common
 from benchmarks.speed.cells import NOTHING, duration, error, megabytes, number
-from benchmarks.structured import learning, problems, single
+from benchmarks.structured import factor, learning, problems, single
 
 OURS = "fastfb_jax"
 ROUNDS, ROUND_SECONDS = 5, 20
@@ -31,6 +31,8 @@ CASES = {
     "trend": Case("trend filter, 2,000 points", single.trend_filter, 2000, ("Clarabel",)),
     "denoising": Case("total variation, 128 × 128", single.denoising, 128, ("Clarabel", "matrix-free")),
     **{name: Case(f"SDPLIB {name}", single.sdplib, name, ("Clarabel",)) for name in problems.SDPLIB},
+    "factor-control": Case("one factorisation and solve: horizon 200", factor.factor, "control", ("QDLDL",)),
+    "factor-grid": Case("one factorisation and solve: 128 × 128", factor.factor, "grid", ("QDLDL",)),
 }
 
 

@@ -129,8 +129,8 @@ class ADMM(Splitting):
     """Douglas-Rachford splitting, with h and the linear map in one factorised resolvent.
 
     It needs h to be absent, `LeastSquares` or `Quadratic`. There is no forward part, so no step is too
-    long. It is the default of `solve` for small problems. It is refused if the factor has more than
-    4,000 rows, or if more than 2²⁴ entries of sparse or matrix-free maps have to be made dense.
+    long. It is the default of `solve` for small and for sparse problems. It is refused if no sparse factor
+    fits, and a dense one has more than 4,000 rows or needs more than 2²⁴ entries of the maps made dense.
 
     Args:
         penalty: The inverse of the step. The default follows the data, and `solve` adapts it.

@@ -110,3 +110,31 @@ def test_the_scales_of_a_matrix_inequality_come_from_its_data():
     scales = jax.jit(lambda form: ResidualScales.of(form, equilibrate(form.structure), 1e-8))(form)
     assert scales.units.max() < 100 * scales.units.min()
     assert 0.1 < form.split(scales.floors)[1].min() < 10
+
+
+WEIGHTS = np.array([0.5, 1.0, 2.0, 0.0])
+ON_ENTRIES = [
+    fb.L1(WEIGHTS),
+    fb.Box(-WEIGHTS, np.inf),
+    fb.LInfBall(0.5),
+    fb.SquaredL2(WEIGHTS),
+    fb.ElasticNet(0.5, 2.0),
+    fb.Huber(0.7),
+    fb.Hinge(),
+    fb.Quantile(0.3),
+    fb.Conjugate(fb.Shifted(fb.Scaled(fb.Huber(0.7), 3.0), WEIGHTS)),
+    fb.Scaled(fb.Tilted(fb.Shifted(fb.Box(-0.5, 1.0), WEIGHTS), -WEIGHTS), 3.0),
+]
+
+
+@pytest.mark.parametrize("function", ON_ENTRIES, ids=lambda function: type(function).__name__)
+@given(st.integers(0, 2**32 - 1), st.floats(0.1, 5))
+def test_the_atoms_of_a_function_have_its_prox(function, seed, step):
+    v = 3 * np.random.default_rng(seed).normal(size=4)
+    (atom,) = (atom.flattened() for atom in Term(function, Layout.of(v)).atoms(v.dtype))
+    w = v - atom.centre - step * atom.slope
+    if atom.conjugate:
+        inner = w - step * np.clip(w / (step + atom.curvature), atom.lower, atom.upper)
+    else:
+        inner = np.clip(w / (1 + step * atom.curvature), atom.lower, atom.upper)
+    assert_allclose(atom.centre + inner, function.prox(v, step), atol=1e-12)
