@@ -9,8 +9,9 @@ demo: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.demo
 
 # One BLAS thread a worker: spinning threads slow a machine whose cores are all busy.
+# Files go in their own order, because sorted by their number of tests the slowest would come last.
 test: $(VENV)/.test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -43,7 +43,7 @@ def factor(solver: str, kind: str) -> Ready:
         return jax.numpy.concatenate(found), None
 
     if solver != "QDLDL":
-        system = standardise(fb.QP(None, weights.x, A=K), None)[0].structure.kkt_system()
+        system = standardise(fb.QP(None, weights.x, A=K, b=0.0), None)[0].structure.kkt_system()
         return compiled(ours, error, system, weights, rhs)
     import qdldl
 

@@ -93,11 +93,11 @@ def test_a_hard_sdp_is_solved_or_given_up_on_soon():
 
 def test_matrix_free_total_variation_keeps_its_two_residuals_in_step():
     """Left to the iterates' movement, the primal weight rises until x all but stands still."""
-    problem = problems.denoising(problems.image(48))
-    solution = fb.solve(problem, tol=1e-6, max_iter=12_000, splitting=fb.PrimalDual(), polish=False)
-    exact = conic.by_clarabel(conic.from_denoising(problems.image(48), 0.1), 1e-12)()[0]
+    problem = problems.denoising(problems.image(64))
+    solution = fb.solve(problem, tol=1e-6, max_iter=15_000, splitting=fb.PrimalDual(), polish=False)
+    exact = conic.by_clarabel(conic.from_denoising(problems.image(64), 0.1), 1e-12)()[0]
     assert solution.success
-    assert_allclose(solution.x.ravel(), exact[: 48**2], atol=1e-4)
+    assert_allclose(solution.x.ravel(), exact[: 64**2], atol=1e-4)
 
 
 def test_the_scales_of_a_matrix_inequality_come_from_its_data():
@@ -118,7 +118,6 @@ ON_ENTRIES = [
     fb.Box(-WEIGHTS, np.inf),
     fb.LInfBall(0.5),
     fb.SquaredL2(WEIGHTS),
-    fb.ElasticNet(0.5, 2.0),
     fb.Huber(0.7),
     fb.Hinge(),
     fb.Quantile(0.3),

@@ -7,20 +7,24 @@ from fastfb_jax.base.struct import instances
 from fastfb_jax.engine.interior.sets import SETS
 from fastfb_jax.engine.newton import schedule, system
 from fastfb_jax.engine.state import Options, SolverData
+from fastfb_jax.functions.atoms import Kind
 from fastfb_jax.linalg.operators import Sparse
 from fastfb_jax.problems.form import Form, Structure
 
 
 def applies(form: Form, options: Options) -> bool:
-    """Without cones, a small or a dense problem does better with reweighted ADMM, which compiles sooner."""
+    """They double the compile time, so they are kept for what the other stages find hard."""
     steps_left = options.max_iter > settings.CHUNK + 1
     if not (options.opens and steps_left and form.structure.quadratic and system.can_factorise(form)):
         return False
-    if form.separable:
-        compact = form.replace(structure=jax.eval_shape(Structure.compact, form.structure))
-        if system.is_small(compact) or not _is_sparse(form):
-            return False
-    return all(kind in SETS for outline in form.outlines() for kind in outline.kinds)
+    compact = form.replace(structure=jax.eval_shape(Structure.compact, form.structure))
+    sparse = _is_sparse(form) and not system.is_small(compact)
+    if form.separable and not sparse:
+        return False
+    semidefinite = any(outline.of_kind(Kind.SEMIDEFINITE) for outline in form.outlines())
+    return (sparse or semidefinite) and all(
+        kind in SETS for outline in form.outlines() for kind in outline.kinds
+    )
 
 
 def _is_sparse(form: Form) -> bool:
