@@ -9,6 +9,8 @@ import pytest
 
 import fastfb_jax as fb
 
+slow = pytest.mark.skipif(not os.environ.get("FASTFB_SLOW"), reason="set FASTFB_SLOW=1 to run it")
+
 
 def data_folder(name):
     """A folder of public problems; the test is skipped where they are not installed."""
