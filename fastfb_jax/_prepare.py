@@ -101,7 +101,7 @@ def fitting(
     splitting = tree.cast(found.splitting, form.dtype)
     expected = jax.eval_shape(lambda: run.prepare(form.structure, splitting, None, reused=True))
     fits = Layout.of(expected) == Layout.of(found)
-    # Before patterns were kept, a sparse problem was prepared with a dense factor.
+    # A stored `Prepared` may hold a dense factor for a problem whose pattern is known. It is left out.
     patterned = any(m.pattern is not None for m in form.structure.kkt_system().maps)
     if not (fits or (patterned and Layout.of(expected.scaling) == Layout.of(found.scaling))):
         raise ValueError("prepared was made for a problem with other shapes or terms.")

@@ -33,7 +33,7 @@ def iterate(data: SolverData, begun: Progress, warm: bool, pause: jax.Array | No
     stepless = begun.current.residuals.lenient <= data.tol if rounded else None
     next_newton, lowest = jnp.int32(schedule.first_attempt(data)), known.total
     if data.options.interior and schedule.has_newton_phase(data):
-        # So do interior points.
+        # An interior point near the solution also goes straight to the Newton steps.
         last, total = pause is None or pause >= data.options.max_iter, begun.current.residuals.total
         near = last & (total < settings.NEAR_SOLUTION)
         stepless, lowest = near if stepless is None else stepless | near, jnp.where(near, total, lowest)

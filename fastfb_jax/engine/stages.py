@@ -65,11 +65,9 @@ def _the_rest(data: SolverData, warm: bool, progress: Progress) -> Progress:
         return jnp.asarray(True), end._replace(current=loops.select(worse, begun.current, end.current))
 
     steps = choice.first_pass(data)
-    return (
-        loops.repeat(turn, (jnp.asarray(False), progress), 2)
-        if steps
-        else turn((jnp.asarray(True), progress))
-    )[1]
+    if not steps:
+        return turn((jnp.asarray(True), progress))[1]
+    return loops.repeat(turn, (jnp.asarray(False), progress), 2)[1]
 
 
 def _interior(data: SolverData, progress: Progress) -> Progress:

@@ -13,12 +13,11 @@ from fastfb_jax.problems.form import Form, Structure
 
 
 def applies(form: Form, options: Options) -> bool:
-    """They double the compile time, so they are kept for what the other stages find hard."""
+    """They add much compile time, so they are kept for what the other stages find hard."""
     steps_left = options.max_iter > settings.CHUNK + 1
     if not (options.opens and steps_left and form.structure.quadratic and system.can_factorise(form)):
         return False
-    compact = form.replace(structure=jax.eval_shape(Structure.compact, form.structure))
-    sparse = _is_sparse(form) and not system.is_small(compact)
+    sparse = _is_sparse(form) and not _is_tiny(form)
     if form.separable and not sparse:
         return False
     semidefinite = any(outline.of_kind(Kind.SEMIDEFINITE) for outline in form.outlines())
@@ -34,6 +33,11 @@ def _is_sparse(form: Form) -> bool:
     return system.has_sparse_factor(form) or (
         given and 2 * sum(m.stored for m in maps) < sum(m.cost for m in maps)
     )
+
+
+def _is_tiny(form: Form) -> bool:
+    """Judged as the stages will see it, with its small matrices made dense."""
+    return system.is_small(form.replace(structure=jax.eval_shape(Structure.compact, form.structure)))
 
 
 def first_pass(data: SolverData) -> int:
