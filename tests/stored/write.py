@@ -1,6 +1,6 @@
 """Write what users of a release can store. Run it with that release first on the path:
 
-PYTHONPATH=path/to/release python tests/stored/write.py path/to/release tests/stored/format1.zip
+PYTHONPATH=path/to/release python tests/stored/write.py path/to/release tests/stored/format2.zip
 """
 
 import pickle
@@ -40,6 +40,23 @@ RUNS = {
 }
 
 
+def since_format2():
+    """Problems with their preparations and solutions, of kinds that the first release did not have."""
+    chain = scipy.sparse.diags_array([2.0, -1, -1], offsets=[0, 1, -1], shape=(200, 200))
+    problems = {
+        "elastic": QP.elastic(0.5),
+        "complex": fb.Composite(fb.L1(), fb.LeastSquares(B + 0j, C * (0.6 + 0.8j))),
+        "banded": fb.QP(chain, np.cos(np.arange(200)), lb=-1.0, ub=1.0),
+        "cone": fb.Composite(h=LASSO.h, A=np.eye(3), g=fb.PowerCone(0.5)),
+    }
+    solves = {name: (problem, fb.prepare(problem), fb.solve(problem)) for name, problem in problems.items()}
+    with jax.enable_x64(False):
+        single = {
+            name: (problem, fb.prepare(problem), fb.solve(problem)) for name, problem in PROBLEMS.items()
+        }
+    return {"newer solves": solves, "float32 solves": single}
+
+
 def pickles():
     other = {
         "sparse": fb.QP(scipy.sparse.eye_array(3), C, lb=0.0),
@@ -59,7 +76,7 @@ def pickles():
         first, later = (fb.trace(problem, num_steps=count, **options) for count in (STEPS, 2 * STEPS))
         runs[name] = method, fb.Snapshot(split, first.state, first.state), first, later.x
     solves = {name: (problem, fb.prepare(problem), fb.solve(problem)) for name, problem in PROBLEMS.items()}
-    return other | {"runs": runs, "solves": solves}
+    return other | {"runs": runs, "solves": solves} | (since_format2() if hasattr(fb, "explain") else {})
 
 
 def write(release, folder):

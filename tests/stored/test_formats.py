@@ -1,4 +1,4 @@
-"""The first release's programs still run, and what it stored still opens. `write.py` made the archive."""
+"""Each release's programs still run, and what it stored still opens. `write.py` made the archives."""
 
 import ast
 import pickle
@@ -20,32 +20,54 @@ from tests.stored.write import PROBLEMS, QP, RUNS, STEPS, C
 from tests.test_docs import EXAMPLES, run_blocks
 from tests.test_structure import describe
 
-ARCHIVE = zipfile.Path(Path(__file__).with_name("format1.zip"))
-PROGRAMS = {page.name: page.read_text(encoding="utf-8") for page in (ARCHIVE / "programs").iterdir()}
+# Format 1 is commit fe63308, and format 2 is commit 52972db.
+ARCHIVES = {name: zipfile.Path(Path(__file__).with_name(f"{name}.zip")) for name in ("format1", "format2")}
+PROGRAMS = {
+    (name, page.name): page.read_text(encoding="utf-8")
+    for name, archive in ARCHIVES.items()
+    for page in (archive / "programs").iterdir()
+}
+SIGNATURES = sorted(
+    {
+        line
+        for a in ARCHIVES.values()
+        for line in (a / "public_api.txt").read_text(encoding="utf-8").splitlines()
+    }
+)
 # The projection of C onto Σx = 1 and x₀ ≤ 2.
 QP_SOLUTION = [2, -1.75, 0.75]
 
 
+@pytest.fixture(scope="module", params=ARCHIVES)
+def archive(request):
+    return ARCHIVES[request.param]
+
+
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    ARCHIVE.root.extractall(path := tmp_path_factory.mktemp("format1"))
+def folder(archive, tmp_path_factory):
+    archive.root.extractall(path := tmp_path_factory.mktemp("stored"))
     return path
 
 
+def unpickled(archive):
+    return pickle.loads((archive / "objects.pickle").read_bytes())
+
+
 @pytest.fixture(scope="module")
-def stored():
-    return pickle.loads((ARCHIVE / "objects.pickle").read_bytes())
+def stored(archive):
+    return unpickled(archive)
 
 
 # `test_docs.py` already runs each page that still holds the same program.
 @pytest.mark.parametrize(
-    "page", [p for p, code in PROGRAMS.items() if not "".join(EXAMPLES.get(p, [])).startswith(code)]
+    ("name", "page"),
+    [key for key, code in PROGRAMS.items() if not "".join(EXAMPLES.get(key[1], [])).startswith(code)],
 )
-def test_a_documented_program_runs(page, tmp_path, monkeypatch):
-    run_blocks(page, [PROGRAMS[page]], tmp_path, monkeypatch)
+def test_a_documented_program_runs(name, page, tmp_path, monkeypatch):
+    run_blocks(page, [PROGRAMS[name, page]], tmp_path, monkeypatch)
 
 
-@pytest.mark.parametrize("line", (ARCHIVE / "public_api.txt").read_text(encoding="utf-8").splitlines())
+@pytest.mark.parametrize("line", SIGNATURES)
 def test_a_signature_has_only_gained_keywords_with_defaults(line):
     now = describe(re.match(r"\w+", line)[0])
     if now != line:
@@ -76,6 +98,19 @@ def test_a_pickled_problem_solves_with_its_pickled_preparation(stored, name):
     chex.assert_trees_all_close((again.x, again.dual), (solution.x, solution.dual), atol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [("newer", name) for name in ("elastic", "complex", "banded", "cone")]
+    + [("float32", "qp"), ("float32", "lp")],
+)
+def test_the_second_release_s_own_kinds_solve_with_their_pickled_preparations(kind, name):
+    with jax.enable_x64(kind != "float32"):
+        problem, prepared, solution = unpickled(ARCHIVES["format2"])[f"{kind} solves"][name]
+        again = fb.solve(problem, prepared=prepared)
+    assert solution.success and again.success
+    chex.assert_trees_all_close(again.x, solution.x, atol=1e-6)
+
+
 @pytest.mark.parametrize("name", RUNS)
 def test_a_pickled_split_and_state_go_on_where_they_stopped(stored, name):
     method, snapshot, trace, later = stored["runs"][name]
@@ -101,8 +136,8 @@ def test_a_checkpoint_of_a_state(folder, stored, name):
     assert_allclose(split.primal(state.z), stored["runs"][name][3], atol=1e-12)
 
 
-def test_an_exported_solver_takes_and_returns_today_s_classes():
-    exported = jax.export.deserialize(bytearray((ARCHIVE / "solver.export").read_bytes()))
+def test_an_exported_solver_takes_and_returns_today_s_classes(archive):
+    exported = jax.export.deserialize(bytearray((archive / "solver.export").read_bytes()))
     solution = exported.call(QP, fb.solve(QP.replace(q=-QP.q)))
     assert isinstance(solution, fb.Solution) and solution.success
     assert_allclose(solution.x, QP_SOLUTION, atol=1e-8)
