@@ -155,3 +155,8 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(value, indent=1, ensure_ascii=False) + "\n")
+
+
+def fused_kernels(executable: Any) -> int:
+    """How many a compiled program has, after XLA's optimiser."""
+    return executable.as_text().count(" fusion(")

@@ -16,7 +16,7 @@ from sklearn.datasets import load_digits
 
 import fastfb_jax as fb
 
-ATOMS, IMAGES, HELD_OUT = 128, 256, 16
+ATOMS, IMAGES, HELD_OUT = 64, 256, 16
 WEIGHT = 0.1
 # The loss has a kink wherever a code's support changes, so the finite difference must be narrow. It divides
 # the solves' error by its width, so its two solves need more digits than the default tolerance asks for.
@@ -51,12 +51,12 @@ def load() -> tuple[Pixels, Pixels]:
     )
 
 
-def encode(weight: float, pixels: Pixels, tol: float | None = None) -> fb.Solution:
-    def encode_one(image: jax.Array) -> fb.Solution:
-        fit = fb.LeastSquares(pixels.dictionary, image)
-        return fb.solve(fb.Composite(fb.L1(weight), fit, A=jnp.ones((1, ATOMS)), b=1.0), tol=tol)
+def problem(weight: float, dictionary: np.ndarray, image: np.ndarray) -> fb.Composite:
+    return fb.Composite(fb.L1(weight), fb.LeastSquares(dictionary, image), A=jnp.ones((1, ATOMS)), b=1.0)
 
-    return jax.vmap(encode_one)(pixels.images)
+
+def encode(weight: float, pixels: Pixels, tol: float | None = None) -> fb.Solution:
+    return jax.vmap(lambda image: fb.solve(problem(weight, pixels.dictionary, image), tol=tol))(pixels.images)
 
 
 def held_out_loss(weight: float, seen: Pixels, held_out: Pixels, tol: float) -> jax.Array:
@@ -107,8 +107,11 @@ def main() -> None:
         f"min w*|x|_1 + |Bx - c|^2/2 with sum(x) = 1, at w = {WEIGHT}, {HELD_OUT} of 64 pixels held out.\n",
         flush=True,
     )
-    report = run(*load())
+    seen, held_out = load()
+    report = run(seen, held_out)
     print(describe(report))
+    first = jax.tree.map(lambda leaf: leaf[0], report.solutions)
+    print("\nThe first image:", fb.explain(problem(WEIGHT, seen.dictionary, seen.images[0]), first))
     if not report.solutions.success.all():
         raise SystemExit("Some images were not solved.")
 

@@ -4,13 +4,15 @@ import argparse
 import os
 import statistics
 import time
+import timeit
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks.common import (
     describe_machine,
+    fused_kernels,
     markdown_table,
     run_isolated,
 )
@@ -18,15 +20,38 @@ from benchmarks.publishing import publish
 from benchmarks.speed.problems import dense_qps
 from benchmarks.speed.reference import cached_reference
 
-CALLS = {"jit": "under `jit`", "gradient": "under `jit`, with the gradient in all data", "eager": "eager"}
+
+class Call(NamedTuple):
+    title: str
+    shape: tuple[int, int, int]
+    count: int = 1
+    gradient: bool = False
+    jit: bool = True
+
+
+SMALL, MEDIUM = (20, 4, 20), (50, 10, 50)
+CALLS = [
+    *(
+        call
+        for shape in (SMALL, MEDIUM)
+        for call in (
+            Call("under `jit`", shape),
+            Call("with the gradient in all data", shape, gradient=True),
+            Call("eager", shape, jit=False),
+        )
+    ),
+    Call("a batch of 256", MEDIUM, 256),
+    Call("a batch of 4,096, with the gradient", (4, 1, 12), 4096, gradient=True),
+]
+REPEATED_SHAPE = (14, 0, 30)
 SOLVERS = ("fastfb", "qpax")
 # qpax's default tolerance reaches this in float32.
 ACCURACY = 1e-2
 
 
-def first_call(solver: str, call: str, n: int, dtype: str) -> tuple[float, np.ndarray]:
-    """The seconds, and x. Imports and the start of JAX's backend are left out."""
-    os.environ |= {"JAX_ENABLE_X64": str(dtype == "float64"), "JAX_ENABLE_COMPILATION_CACHE": "False"}
+def first_call(solver: str, call: Call) -> tuple[float, int | None, np.ndarray]:
+    """The seconds, the fused kernels and the first x. Imports and the start of JAX's backend are left out."""
+    os.environ |= {"JAX_ENABLE_X64": "False", "JAX_ENABLE_COMPILATION_CACHE": "False"}
     import jax
     import qpax
 
@@ -37,29 +62,64 @@ def first_call(solver: str, call: str, n: int, dtype: str) -> tuple[float, np.nd
             return qpax.solve_qp_primal(P, q, A, b, G, h)
         return fb.solve(fb.QP(P, q, A=A, b=b, G=G, h=h)).x
 
+    solve = jax.vmap(layer) if call.count > 1 else layer
+
     def loss(*data: Any) -> tuple[Any, Any]:
-        x = layer(*data)
-        return x @ x, x
+        x = solve(*data)
+        return (x**2).sum(), x
 
-    data = [jax.numpy.asarray(dense_qps(1, n, False).first[name], dtype) for name in "PqAbGh"]
-    jax.jit(jax.numpy.linalg.cholesky)(data[0][:2, :2]).block_until_ready()
-    function = jax.grad(loss, range(len(data)), has_aux=True) if call == "gradient" else layer
-    function = function if call == "eager" else jax.jit(function)
+    batch = dense_qps(call.count, call.shape, False)
+    data = [
+        jax.numpy.asarray((batch.own if call.count > 1 else batch.first)[name], "float32")
+        for name in "PqAbGh"
+    ]
+    jax.jit(jax.numpy.linalg.cholesky)(jax.numpy.eye(2)).block_until_ready()
+    function = jax.grad(loss, range(len(data)), has_aux=True) if call.gradient else solve
     began = time.perf_counter()
-    result = jax.block_until_ready(function(*data))
-    return time.perf_counter() - began, np.asarray(result[1] if call == "gradient" else result)
+    function = jax.jit(function).lower(*data).compile() if call.jit else function
+    compiled = time.perf_counter()
+    if solver == "qpax" and call.count > 1:
+        # It can deadlock on a batch. One instance gives the answer to check, and its run is not counted.
+        seconds, x = compiled - began, layer(*(array[0] for array in data))
+    else:
+        result = jax.block_until_ready(function(*data))
+        seconds, x = time.perf_counter() - began, result[1] if call.gradient else result
+    kernels = fused_kernels(function) if call.jit else None
+    return seconds, kernels, np.asarray(x).reshape(-1, call.shape[0])[0]
 
 
-def medians(call: str, n: int, dtype: str, repeats: int) -> list[float]:
+def row(call: Call, repeats: int) -> list[Any]:
     """The solvers alternate, so that a change in the machine's speed meets both."""
-    exact = cached_reference(dense_qps(1, n, False))["x"][0]
+    exact = cached_reference(dense_qps(1, call.shape, False))["x"][0]
     times: dict[str, list[float]] = {solver: [] for solver in SOLVERS}
+    kernels = {}
     for solver in SOLVERS * repeats:
-        outcome = run_isolated(first_call, solver, call, n, dtype, timeout=120)
-        if outcome.failure or not np.abs(outcome.values[0][1] - exact).max() < ACCURACY:
+        outcome = run_isolated(first_call, solver, call, timeout=120)
+        if outcome.failure or not np.abs(outcome.values[0][2] - exact).max() < ACCURACY:
             raise SystemExit(f"{solver}, {call}: {outcome.failure or 'the answer is wrong'}")
-        times[solver].append(outcome.values[0][0])
-    return [statistics.median(times[solver]) for solver in SOLVERS]
+        seconds, kernels[solver], _ = outcome.values[0]
+        times[solver].append(seconds)
+    ours, theirs = (statistics.median(times[solver]) for solver in SOLVERS)
+    counts = [kernels[solver] or "–" for solver in SOLVERS]
+    return [call.shape, call.title, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.1f}", *counts]
+
+
+def repeated_call() -> tuple[float, float]:
+    """The median seconds of a compiled solve from Python, and of a compiled call that does nothing."""
+    import jax
+
+    import fastfb_jax as fb
+
+    batch = dense_qps(1, REPEATED_SHAPE, False)
+    data = {name: jax.numpy.asarray(array, "float32") for name, array in batch.first.items()}
+    functions = jax.jit(lambda data: fb.solve(fb.QP(**data)).x), jax.jit(lambda data: data["q"] + 1)
+    if not np.abs(functions[0](data) - cached_reference(batch)["x"][0]).max() < 1e-6:
+        raise ValueError("The answer is wrong.")
+    times: list[list[float]] = [[], []]
+    for _ in range(20):
+        for function, found in zip(functions, times, strict=True):
+            found += timeit.repeat(lambda f=function: f(data).block_until_ready(), repeat=200, number=1)
+    return statistics.median(times[0]), statistics.median(times[1])
 
 
 def main() -> None:
@@ -68,12 +128,16 @@ def main() -> None:
     parser.add_argument("--output", type=Path, help="the table's file, in place of the manual")
     options = parser.parse_args()
     rows = []
-    for n, dtype in ((20, "float32"), (50, "float32"), (50, "float64")):
-        for call, title in CALLS.items():
-            ours, theirs = medians(call, n, dtype, options.repeats)
-            rows.append([n, dtype, title, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.1f}"])
-            print(*rows[-1], flush=True)
-    table = markdown_table(["variables", "data", "call", "fastfb_jax", "qpax", "ratio"], rows)
+    for call in CALLS:
+        rows.append(row(call, options.repeats))
+        print(*rows[-1], flush=True)
+    table = markdown_table(["shape", "call", "fastfb_jax", "qpax", "ratio", "our kernels", "qpax's"], rows)
+    ((ours, empty),) = run_isolated(repeated_call, timeout=120).values
+    table += (
+        f"\nOnce compiled, a call from Python on a QP of {REPEATED_SHAPE} takes {1e6 * ours:.0f} µs, "
+        f"or {ours / empty:.0f} jitted calls that do nothing.\n"
+    )
+    print(table.splitlines()[-1])
     publish("first_call", table, {"first_call": describe_machine(["qpax"])}, file=options.output)
 
 

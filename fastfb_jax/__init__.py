@@ -1,13 +1,14 @@
 """Fast Forward-Backward splitting for JAX: compiled, batched and differentiable convex solves."""
 
-from fastfb_jax import _stored
-from fastfb_jax._explain import explain
-from fastfb_jax._prepare import prepare
-from fastfb_jax._progress import progress_bar
-from fastfb_jax._solve import solve
-from fastfb_jax._trace import Trace, split, trace
+from fastfb_jax.api import stored as _stored
+from fastfb_jax.api.explain import explain
+from fastfb_jax.api.prepare import prepare
+from fastfb_jax.api.progress import progress_bar
+from fastfb_jax.api.solve import solve
+from fastfb_jax.api.trace import Trace, split, trace
 from fastfb_jax.engine.reporting import SolverError, SolverWarning
 from fastfb_jax.engine.solution import Solution, Status
+from fastfb_jax.functions import complex as _complex
 from fastfb_jax.functions.affine import AffineSet, HalfSpace, Hyperplane
 from fastfb_jax.functions.balls import L1Ball, L2Ball, LInfBall
 from fastfb_jax.functions.base import Function
@@ -59,6 +60,7 @@ from fastfb_jax.splittings.primal_dual import PrimalDual
 from fastfb_jax.tracing.records import Snapshot
 
 _stored.answer_to_old_names()
+_complex.accept_complex([value for value in vars().values() if isinstance(value, type)])
 
 __version__ = "0.1.0"
 

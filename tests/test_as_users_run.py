@@ -51,3 +51,16 @@ print(*(result.verdict for _, result in verdicts({family!r}, range(40), {precisi
 """
     found = set(run(script).strip().split(","))
     assert {"right"} <= found <= ({"right", "undecided", "NaN gradient"} if precision else {"right"})
+
+
+def test_a_batch_whose_matrices_are_constants_compiles_and_is_right():
+    """On JAX 0.10 it is one native function, and XLA aborts if that has an unread argument."""
+    script = """
+import jax, jax.numpy as jnp, numpy as np, fastfb_jax as fb
+angles = np.linspace(0, 2 * np.pi, 2100, endpoint=False)
+G, points = np.float32([np.cos(angles), np.sin(angles)]).T, jnp.array([[3.0, 0], [0, -2], [0.3, 0.4]])
+nearest = jax.vmap(lambda point: fb.solve(fb.QP(jnp.eye(2), -point, G=G, h=np.ones(2100))).x)
+slopes = jax.jit(jax.grad(lambda points: jnp.sum(nearest(points) ** 2) / 2))(points)
+np.testing.assert_allclose(slopes, [[0, 0], [0, 0], [0.3, 0.4]], atol=1e-5)
+"""
+    run(script)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastfb_jax as fb
-from fastfb_jax.base.closures import Traced
+from fastfb_jax.compat.closures import Traced
 
 pytestmark = pytest.mark.usefixtures("x64_off")
 

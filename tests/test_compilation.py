@@ -31,7 +31,7 @@ def compilations(caplog):
         yield count
 
 
-def test_an_eager_call_compiles_the_full_program_only_for_a_hard_problem(compilations):
+def test_one_program_serves_easy_infeasible_and_wildly_scaled_problems(compilations):
     data = qp_data(6, 1, 9)
     easy = fb.solve(fb.QP(**data))
     assert compilations() == 1
@@ -43,7 +43,6 @@ def test_an_eager_call_compiles_the_full_program_only_for_a_hard_problem(compila
     }
     with pytest.warns(fb.SolverWarning, match="INFEASIBLE"):
         fb.solve(fb.QP(**conflicting))
-    assert compilations() == 1
 
     full, units = fb.solve(fb.QP(**data)), np.logspace(-6, 6, 6)
     assert full.iterations == easy.iterations
@@ -53,10 +52,10 @@ def test_an_eager_call_compiles_the_full_program_only_for_a_hard_problem(compila
     assert compilations() == 0
 
 
-def test_wild_units_are_left_to_the_full_program(compilations):
+def test_wild_units_need_no_second_program(compilations):
     curvature = np.array([1e-9, 1.0, 1e9])
     assert_allclose(fb.solve(fb.QP(np.diag(curvature), -curvature, ub=2.0)).x, 1)
-    assert compilations() == 2
+    assert compilations() == 1
 
 
 def test_cvxpy_keeps_its_program_when_the_nonzeros_change(compilations):

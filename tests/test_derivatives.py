@@ -11,7 +11,6 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import fastfb_jax as fb
-from fastfb_jax.base import settings
 from tests.problems import clarabel, qp_data, slow
 
 rng = np.random.default_rng(0)
@@ -177,15 +176,18 @@ def test_transformations_nest(name):
     )
 
 
-def test_the_objectives_gradient_needs_no_linear_solve():
-    def factorisations(function):
-        return jax.jit(function).lower(THETA).as_text().count("potrf")
+def test_the_objectives_gradient_needs_no_linear_solve(monkeypatch):
+    # XLA cannot remove unused loops from a native function.
+    monkeypatch.setattr(fb.compat.native, "as_one_function", lambda function, *args: function(*args))
+
+    def loops(function):
+        return jax.jit(function).lower(THETA).compile().as_text().count(" while(")
 
     def objective(theta):
         return fb.solve(fb.QP(P, theta[0] * np.ones(3), A=A, b=theta[1])).objective
 
-    assert factorisations(jax.grad(objective)) == factorisations(objective)
-    assert factorisations(jax.grad(scalar(layer))) > factorisations(layer)
+    assert loops(jax.grad(objective)) == loops(objective)
+    assert loops(jax.grad(scalar(layer))) > loops(layer)
 
 
 def test_the_backward_pass_stores_nothing_per_step():
@@ -262,7 +264,7 @@ def test_a_truncated_backward_pass_tends_to_the_exact_one():
 
 
 def test_a_failed_backward_solve_is_never_silent(monkeypatch):
-    monkeypatch.setattr(settings, "MAX_KRYLOV_STEPS", 2)
+    monkeypatch.setattr(fb.autodiff.linear_solve, "MAX_KRYLOV_STEPS", 2)
     curvature = np.linspace(1, 10, 3001)
 
     def total(shift, throw):

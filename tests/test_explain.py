@@ -32,7 +32,7 @@ def number_after(words, report):
 
 def test_a_good_solve():
     report = explained(qp(A=(1, 1), b=1, h=(9, 0.5)))
-    for part in ("SOLVED", "ADMM", "float64 arithmetic", "gap", "Cholesky", "Nothing is amiss"):
+    for part in ("SOLVED", "active-set pivots", "float64 arithmetic", "gap", "Cholesky", "Nothing is amiss"):
         assert part in report
     assert max(number_after(name, report) for name in ("primal", "dual", "gap")) <= 1e-7
 

@@ -1,4 +1,4 @@
-"""The loop that refills its lanes, the reversed layout and LAPACK in blocks, against plain loops."""
+"""The loop that refills its lanes and LAPACK in blocks, against plain loops."""
 
 import functools
 import math
@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jax import lax
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
-from fastfb_jax.base import lapack, layout, platform, refill, settings
+from fastfb_jax.base import platform, refill
+from fastfb_jax.compat import lapack
 from fastfb_jax.linalg.cholesky import cholesky_solve
 
 SIZE, WIDTH = 23, 4
@@ -43,10 +43,8 @@ def batched(lanes):
     ("name", "lanes"),
     [
         ("cpu", refill.Lanes(WIDTH, None)),
-        ("cpu", refill.Lanes(WIDTH, None, batch_last=True)),
         ("cpu", refill.Lanes(None, None)),
         ("accelerator", refill.Lanes(None, WIDTH)),
-        ("accelerator", refill.Lanes(None, WIDTH, whole_first_turn=True)),
     ],
 )
 @given(generators, st.sampled_from([0, 0.1, 0.6, 1]))
@@ -55,6 +53,20 @@ def test_each_instance_takes_exactly_its_own_turns(name, lanes, rng, busy):
     with platform.forced(name):
         found = batched(lanes)(factors, turns)
     assert_allclose(found, list(map(by_hand, factors, turns)), rtol=1e-12)
+
+
+def test_an_accelerator_opens_only_a_batch_that_will_queue():
+    def loop(left):
+        start, lanes = {"left": left, "opened": 0}, refill.Lanes(None, WIDTH)
+        body = lambda _, state: state | {"left": state["left"] - 1}  # noqa: E731
+        opening = lambda _, state: {"left": state["left"] - 1, "opened": state["opened"] + 1}  # noqa: E731
+        return refill.while_loop(lambda state: state["left"] > 0, body, None, start, lanes, opening)
+
+    turns = np.arange(SIZE) % 4
+    with platform.forced("accelerator"):
+        wide, narrow = jax.vmap(loop)(turns), jax.vmap(loop)(turns[:WIDTH])
+    assert not wide["left"].any() and not narrow["left"].any()
+    assert wide["opened"].tolist() == (turns > 0).tolist() and not narrow["opened"].any()
 
 
 def test_nested_and_empty_batches():
@@ -75,35 +87,6 @@ def test_no_instance_pays_for_the_slowest(name):
     assert turns.sum() <= len(stepped) <= turns.sum() + WIDTH * turns.max() < len(turns) * turns.max() / 6
 
 
-def mixed(matrix, vector):
-    """An operation for each rule of the layout, and some that have none."""
-    factor = lapack.cholesky(matrix.T @ matrix + jnp.eye(3))
-    x = lapack.substitute(factor, lapack.substitute(factor, vector @ matrix), transpose=True)
-    x, history = lax.scan(lambda x, row: (jnp.tanh(x + row), x[::2]), x, matrix, reverse=True)
-    x = lax.while_loop(lambda x: jnp.sum(x**2) > 0.1, lambda x: x / 2, x)
-    x = lax.while_loop(lambda carry: carry[0] < 2, lambda carry: (carry[0] + 1, carry[1] ** 2), (0, x))[1]
-    x = lax.fori_loop(0, 3, lambda i, x: lax.cond(i == 1, jnp.cos, jnp.sort, x), x)
-    padded = jnp.pad(jnp.concatenate([history, matrix], 1), ((1, 0), (0, 2)))
-    return x, padded.reshape(7, 6).max(0), padded[None, 2].sum(), jnp.argmax(vector), factor
-
-
-@functools.cache
-def both_layouts():
-    return jax.jit(jax.vmap(mixed)), jax.jit(layout.batch_last(jax.vmap(mixed)))
-
-
-@given(generators)
-def test_the_reversed_layout_changes_no_result(rng):
-    data = rng.normal(size=(6, 5, 3)), rng.normal(size=(6, 5))
-    for expected, found in zip(*(function(*data) for function in both_layouts()), strict=True):
-        assert_allclose(found, expected, atol=1e-12)
-
-
-def test_the_reversed_cholesky_factor_of_an_indefinite_matrix_ends_in_nan():
-    factors = layout.batch_last(jax.vmap(lapack.cholesky))(np.stack([np.eye(3), np.diag([1.0, -1, 1])]))
-    assert_array_equal(np.isnan(factors[:, -1, -1]), [False, True])
-
-
 @pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
 def test_factors_and_solves_of_a_large_nested_batch_come_in_small_blocks(axes):
     rng = np.random.default_rng(0)
@@ -113,7 +96,7 @@ def test_factors_and_solves_of_a_large_nested_batch_come_in_small_blocks(axes):
     matrices, vectors = (v if axis == 0 else v[:, None] for v, axis in zip(data, axes, strict=True))
     assert_allclose(solve(*data), np.linalg.solve(matrices, vectors[..., None])[..., 0], atol=1e-9)
     (shape,) = re.findall(r"lapack_dpotrf.*?: \(tensor<([\dx]+)xf64", solve.lower(*data).as_text())
-    assert 20 * math.prod(map(int, shape.split("x"))) <= settings.SERIAL_WORK
+    assert 20 * math.prod(map(int, shape.split("x"))) <= lapack.SERIAL_WORK
 
 
 def test_an_unknown_platform_is_refused():

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from fastfb_jax.base import loops
-from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.fusion import fuse
+from fastfb_jax.compat.closures import Traced
 from fastfb_jax.linalg import krylov, least_squares, spectrum
 from fastfb_jax.linalg.cholesky import inverse_root
 from fastfb_jax.linalg.frames import Explicit
@@ -56,7 +56,7 @@ def solve_kkt(usage, system, reference, weights, rhs):
     [
         (Usage.ONCE, 3, 2, dense.Cholesky),
         (Usage.ONCE, 40, 2, dense.Cholesky),
-        (Usage.NEWTON, 40, 2, dense.GatheredCholesky),
+        (Usage.PROJECTIONS, 40, 2, dense.CholeskyInverse),
         (Usage.MULTIPLES, 3, 2, dense.Inverse),
         (Usage.MULTIPLES, 40, 2, dense.Inverse),
         (Usage.MULTIPLES, 40, 0, dense.ScaledInverse),
@@ -70,7 +70,7 @@ def test_every_kkt_solver_solves_the_same_system(usage, n, misfits, solver, rng,
     system = KKTSystem(P=None, B=Dense(B), K=Dense(K))
     reference, multiple = Weights(rng.uniform(0.5, 2, n), rng.uniform(0.5, 2, 3), 2.0), rng.uniform(0.1, 9)
     weights = Weights(multiple * reference.x, multiple * reference.y, multiple)
-    if usage in (Usage.ONCE, Usage.NEWTON):
+    if usage in (Usage.ONCE, Usage.PROJECTIONS):
         held = rng.random(n) < share_held
         weights = Weights(np.where(held, 100, rng.uniform(0.1, 1, n)) * reference.x, rng.uniform(0.1, 9, 3))
     matrix = np.block([[B.T @ B + np.diag(weights.x), K.T], [K, -np.diag(1 / weights.y)]])

@@ -1,4 +1,4 @@
-"""What comes before the general loop: reweighted ADMM and the working set. And when the momentum starts."""
+"""How a solve opens: reweighted ADMM, warm starts and the working set. And when the momentum starts."""
 
 import math
 
@@ -18,6 +18,7 @@ from benchmarks.speed.reference import reference
 from benchmarks.speed.solvers.ours import layer
 from fastfb_jax.base import platform, settings
 from fastfb_jax.engine import working_set
+from fastfb_jax.engine.state import Options
 from fastfb_jax.methods.fast_fb import OnDemandFastFB
 from fastfb_jax.problems.restriction import Known, restrict
 from fastfb_jax.problems.standardise import standardise
@@ -28,16 +29,29 @@ ROWS, COLUMNS = 128, 2048
 # The working set has this many steps, and the general loop one.
 OPENING_ONLY = (
     1
-    + settings.GUESSING_STEPS
-    + settings.WORKING_SET_PASSES * (settings.GRADIENT_STEPS + settings.PASS_STEPS)
+    + working_set.GUESSING_STEPS
+    + working_set.WORKING_SET_PASSES * (working_set.GRADIENT_STEPS + working_set.PASS_STEPS)
 )
 
 
 def test_many_inequalities_take_few_steps(x64_off):
     batch = problems.dense_qps(40, (30, 0, 120), False)
-    answer = jax.jit(jax.vmap(layer))(batch.own)
+    with platform.forced("accelerator"):
+        answer = jax.jit(jax.vmap(layer))(batch.own)
     assert answer.solved.all() and solution_error(answer.x, reference(batch)) < 1e-6
     assert np.median(answer.steps) <= 80
+
+
+def test_reweighting_ends_in_time_for_a_residual_or_a_certificate():
+    data = qp_data(30, 1, 9)
+    data["G"][-1], data["h"][-1] = -data["G"][0], -999
+    solve = jax.jit(fb.solve, static_argnames="max_iter")
+    with platform.forced("accelerator"):
+        short, full = solve(fb.QP(**data), max_iter=87), solve(fb.QP(**data))
+    assert short.iterations == 87 or short.status == fb.Status.INFEASIBLE
+    assert np.isfinite(short.residual)
+    assert full.status == fb.Status.INFEASIBLE
+    assert full.iterations > fb.engine.reweighting.REWEIGHTED_ROUNDS * settings.CHUNK
 
 
 def test_a_rounded_solution_of_a_logistic_fit_needs_no_steps_and_a_changed_problem_does(x64_off):
@@ -103,7 +117,7 @@ def test_a_restriction_agrees_with_the_whole_problem(rng, size):
 
 def opens(problem):
     form = standardise(problem, None)[0].compact()
-    options = working_set.Options(settings.MAX_ITER, True, True, True, True, default=True)
+    options = Options(settings.MAX_ITER, True, True, True, True, default=True)
     return working_set.applies(form, options)
 
 
@@ -137,6 +151,14 @@ def test_a_batch_of_sparse_dense_zero_and_invalid_lassos_with_gradients(name, sh
         assert_allclose(solution.x[i], x, atol=1e-5)
         assert_allclose(of_c[i], columns @ adjoint, atol=1e-4 * np.abs(adjoint).max())
         assert_allclose(of_weights[i], -np.sign(x[x != 0]) @ adjoint, rtol=1e-3)
+
+
+def test_an_overflowing_working_set_needs_the_rescue():
+    batch = problems.lassos(1, ROWS, COLUMNS, nonzeros=6)
+    problem = lasso(batch.shared["B"], batch.own["c"][0], 0.01)
+    alone, rescued = (jax.jit(fb.solve, static_argnames="rescue")(problem, rescue=r) for r in (False, None))
+    assert alone.status == fb.Status.MAX_ITER and alone.iterations < OPENING_ONLY
+    assert rescued.status == fb.Status.SOLVED and rescued.residual <= 1e-8
 
 
 def test_the_papers_problem_and_an_infeasible_one():

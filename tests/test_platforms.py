@@ -15,7 +15,8 @@ import fastfb_jax as fb
 from benchmarks.speed import problems
 from benchmarks.speed.check import exact_gradient, solution_error
 from benchmarks.speed.reference import reference
-from fastfb_jax.base import platform, settings
+from fastfb_jax.base import platform
+from fastfb_jax.engine import state
 
 pytestmark = pytest.mark.usefixtures("x64_off")
 COUNT = 21
@@ -28,8 +29,8 @@ TINY, SMALL, MEDIUM = (4, 1, 9), (12, 2, 24), (40, 8, 40)
 @pytest.fixture(autouse=True)
 def _few_lanes(monkeypatch):
     """So that a small batch has to queue."""
-    monkeypatch.setattr(settings, "ACCELERATOR_ENTRIES", 2**10)
-    monkeypatch.setattr(settings, "CPU_ENTRIES", 2**11)
+    monkeypatch.setattr(state, "ACCELERATOR_ENTRIES", 2**10)
+    monkeypatch.setattr(state, "CPU_ENTRIES", 2**11)
 
 
 @functools.cache
@@ -69,7 +70,8 @@ def check(solution, exact):
 @pytest.mark.parametrize(
     ("name", "shape", "shared"),
     [
-        ("accelerator", SMALL, False),
+        ("accelerator", TINY, False),
+        ("accelerator", MEDIUM, False),
         ("accelerator", MEDIUM, True),
         ("cpu", TINY, False),
         ("cpu", SMALL, True),
@@ -96,7 +98,7 @@ def test_a_mixed_batch_has_the_right_statuses_answers_and_gradients(name, shape,
 
 @pytest.mark.parametrize("name", ["accelerator", "cpu"])
 def test_a_mixed_batch_with_prepare_and_warm_starts(name):
-    batch, exact = sound_batch(SMALL, True)
+    batch, exact = sound_batch(MEDIUM, True)
     shared, own = with_failures(batch)
     prepared = fb.prepare(problem(shared | {key: array[0] for key, array in own.items()}))
     solve = jax.vmap(lambda own, start: fb.solve(problem(shared | own), prepared=prepared, warm_start=start))

@@ -11,8 +11,9 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import fastfb_jax as fb
-from fastfb_jax.engine import precision as precision_module
+from fastfb_jax.engine.plan import plan
 from fastfb_jax.problems.standardise import standardise
+from tests.test_plan import DEFAULTS
 
 pytestmark = pytest.mark.usefixtures("x64_off")
 
@@ -223,7 +224,7 @@ def test_a_subclass_that_calls_out_keeps_the_solve_in_float32():
             return jax.pure_callback(lambda v: np.maximum(v, 0), jax.ShapeDtypeStruct(x.shape, x.dtype), x)
 
     problem = fb.Composite(Outside(), fb.Quadratic(P, Q))
-    assert precision_module.choose(standardise(problem, None)[0], fb.ADMM(), None).inner == np.float32
+    assert plan(standardise(problem, None)[0], DEFAULTS, "cpu").arithmetic.inner == np.float32
 
 
 def test_float32_checks_its_error_on_float64_data_too():

@@ -13,7 +13,7 @@ from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import fastfb_jax as fb
-from fastfb_jax.base import lapack
+from fastfb_jax.compat import lapack
 from tests.problems import clarabel, paper_data, paper_problem, qp_data, reference_qp, soft
 
 seeds = st.integers(0, 2**32 - 1)

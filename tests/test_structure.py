@@ -3,7 +3,9 @@
 import ast
 import dataclasses
 import enum
+import graphlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +14,7 @@ import fastfb_jax as fb
 
 PACKAGE = Path(fb.__file__).parent
 LAYERS = [
-    {"base"},
+    {"base", "compat"},
     {"linalg"},
     {"functions"},
     {"problems"},
@@ -21,10 +23,7 @@ LAYERS = [
     {"engine"},
     {"autodiff", "tracing"},
     {"diagnostics"},
-    {"_defaults", "_eager", "_forward", "_progress", "_stored"},
-    {"_prepare"},
-    {"_solve", "_trace"},
-    {"_explain"},
+    {"api"},
     {"interop"},
     {"__init__"},
 ]
@@ -47,6 +46,28 @@ def test_imports_only_go_down():
     ours = [(layer, parts[1]) for layer, parts in imports() if parts[0] == "fastfb_jax"]
     assert ours
     assert [(layer, target) for layer, target in ours if HEIGHT[target] > HEIGHT[layer]] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
+        nodes = [
+            node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
+        ]
+        names = {
+            name
+            for node in nodes
+            for alias in node.names
+            for name in (node.module, f"{node.module}.{alias.name}")
+        }
+        graph[".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)] = names
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph)
+
+
+def test_only_compat_uses_the_internals_of_jax():
+    internals = re.compile(r"jax\.(core|extend|interpreters|api_util|experimental\.xla_metadata)")
+    users = {path.parent.name for path in PACKAGE.rglob("*.py") if internals.search(path.read_text("utf-8"))}
+    assert users == {"compat"}
 
 
 def test_only_interop_imports_other_packages():

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from fastfb_jax.compat import deferred
+
 LABEL = "counted"
 # Where an equation that only calls a program keeps it.
 _CALLED = ("jaxpr", "call_jaxpr", "call", "program")
@@ -44,6 +46,8 @@ class Labelled:
 
     def _equation(self, eqn: core.JaxprEqn, args: list[Any]) -> list[Any]:
         name, params = eqn.primitive.name, eqn.params
+        if solver := deferred.expanded(eqn, "gpu"):
+            return self._run(jax.make_jaxpr(solver)(*args), *args)
         if platforms := params.get("branches_platforms"):
             fitting = [names is None or "cuda" in names for names in platforms]
             return self._run(params["branches"][fitting.index(True)], *args[1:])

@@ -41,6 +41,10 @@ def _marked(text: str, record: Record) -> str:
     return text + " (inaccurate)" * (record.get("accurate") is False) + " (failed)" * ("failure" in record)
 
 
+def _titled(family: str) -> str:
+    return f"{family}, on every core to our one" if family == "Moreau" else family
+
+
 def _summary(results: Results) -> str:
     rows = []
     for name, case in CASES.items():
@@ -57,7 +61,7 @@ def _summary(results: Results) -> str:
         "float32 data",
         "float64 data",
         "a device for each core",
-        *_RIVALS,
+        *map(_titled, _RIVALS),
         "fastest other peer",
     ]
     return markdown_table(header, rows)
@@ -69,7 +73,7 @@ def _means(results: Results) -> Iterator[str]:
         runs = [results.get(case.name, {}) for case in cases]
         means = [_mean(runs, ours, family) for ours in (OURS, SHARDED) for family in _RIVALS]
         rows.append([WORK_TITLES[work], *means])
-    rivals = [*_RIVALS, *(f"{family}, against a device for each core" for family in _RIVALS)]
+    rivals = [*map(_titled, _RIVALS), *(f"{family}, against a device for each core" for family in _RIVALS)]
     yield markdown_table(["geometric mean over the five Gaussian batches", *rivals], rows)
 
 

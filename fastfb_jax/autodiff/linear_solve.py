@@ -9,27 +9,41 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 
 from fastfb_jax.autodiff.optimality import Optimality
-from fastfb_jax.base import batching, loops, settings
+from fastfb_jax.base import batching, loops, platform, settings
+from fastfb_jax.base.batching import Batch, Program
 from fastfb_jax.base.fusion import fuse
-from fastfb_jax.base.struct import PyTree
+from fastfb_jax.base.struct import PyTree, instances
+from fastfb_jax.compat.closures import Traced
 from fastfb_jax.engine.newton.system import (
     analyse,
     can_factorise,
-    cpu_blocks,
     hessian_weights,
     is_small,
     kkt_system_at,
 )
+from fastfb_jax.engine.precision import is_self_contained
 from fastfb_jax.linalg import krylov, least_squares, refinement
 from fastfb_jax.linalg.kkt.choice import choose_solver
 from fastfb_jax.linalg.kkt.solver import Usage
 from fastfb_jax.linalg.kkt.system import Weights
 from fastfb_jax.linalg.lanczos import Map
 from fastfb_jax.linalg.operators import may_be_sharded
+from fastfb_jax.linalg.products import dot
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.refinement import Answer
 from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.pieces import is_curved
 from fastfb_jax.problems.point import join
+
+# The factor's regularisation, which refinement removes: of held entries and active rows, and of free entries.
+HELD_REGULARISATION = settings.ByPrecision(1e-7, 1e-3)
+FREE_REGULARISATION = settings.ByPrecision(1e-9, 3e-5)
+# The dual reduction divides by the latter.
+FREE_DUAL_REGULARISATION = settings.ByPrecision(1e-6, 1e-3)
+# Up to this size of the system, singular values cost no more than a few Krylov solves.
+SMALL_SVD = 128
+MAX_KRYLOV_STEPS = 20_000
+MAX_PRECONDITIONED_STEPS = 50
 
 
 def is_dense(form: Form) -> bool:
@@ -49,7 +63,14 @@ class _Route(NamedTuple):
     solve: Callable[..., Answer]
 
 
-def _route(form: Form) -> _Route:
+def can_use_basis(form: Form) -> bool:
+    """Whether the factor of the pivots is that of N. Where F is curved, it holds that curvature too."""
+    return not is_curved(form)
+
+
+def _route(form: Form, with_basis: bool) -> _Route:
+    if with_basis:
+        return _Route("the final factor of the pivots", lambda _: None, _solve_by_basis)
     if _has_kkt_factor(form):
         return _Route(analyse(form).description, _factorise_kkt, _solve_by_kkt)
     if is_dense(form):
@@ -58,34 +79,58 @@ def _route(form: Form) -> _Route:
     return _Route(name, lambda _: None, _solve_unfactorised)
 
 
-def linear_solver(form: Form) -> str:
-    return _route(form).name
+def linear_solver(form: Form, pivots: bool) -> str:
+    return _route(form, pivots and can_use_basis(form)).name
 
 
-def solve_linearised(system: Optimality, rhs: jax.Array, tol: jax.Array, transposed: bool) -> Answer:
+def solve_linearised(
+    system: Optimality, rhs: jax.Array, tol: jax.Array, transposed: bool, pivoting: tuple[str, ...] = ()
+) -> Answer:
     """Solve with N or its transpose: by a factorisation if that is small, and else matrix-free.
 
     A regularised factor cannot tell small curvature from none. So where N can be formed, its singular values
-    decide every case that is not plainly regular.
+    decide every case that is not plainly regular. On the `pivoting` platforms, the basis is the factor.
     """
-    _, factorise, solve = _route(system.form)
+    form, pivoting = system.form, pivoting if system.basis else ()
+    routes = {name: _route(form, name in pivoting) for name in platform.PLATFORMS}
+    on_cpu = Batch.NATIVE if "cpu" in pivoting else Batch.TOGETHER if is_small(form) else Batch.IN_TURN
 
-    def run(factors: PyTree, system: Optimality, own: tuple[jax.Array, jax.Array]) -> Answer:
-        system, (rhs, tol) = system.compact(), own
-        return _held_apart(system, lambda r: solve(system, factors, r, tol, transposed), rhs, transposed)
+    def by_factor(name: str) -> Program:
+        def prepare(system: Optimality, reused: bool) -> tuple[Optimality, PyTree]:
+            if name in pivoting:
+                system = system.replace(form=system.form.replace(structure=system.form.structure.dense()))
+            system = system.compact()
+            return system, routes[name].factorise(system)
+
+        def run(work: tuple[Optimality, PyTree], own: tuple[jax.Array, jax.Array]) -> Answer:
+            solve = functools.partial(routes[name].solve, *work, tol=own[1], transposed=transposed)
+            return _held_apart(work[0], solve, own[0], transposed)
+
+        batch = on_cpu if name == "cpu" else Batch.TOGETHER
+        return Program(prepare, run, batch, batch)
 
     def by_svd(system: Optimality, rhs: jax.Array) -> Answer:
         system = system.compact()
         solve = functools.partial(least_squares.by_svd, system.dense_jacobian(transposed))
         return _held_apart(system, lambda r: solve(r, system.form.separable), rhs, transposed)
 
-    small = is_small(system.form)
-    answer = batching.with_shared_work(
-        lambda system, _: factorise(system.compact()), run, (small, small), cpu_blocks(system.form)
-    )(system, (rhs, tol))
-    if not is_dense(system.form):
-        return answer
-    return batching.rarely(by_svd)(system.usable & ~answer.converged, system, rhs, answer)
+    def where_needed(_: str) -> Program:
+        def run(system: Optimality, own: tuple[jax.Array, Answer]) -> Answer:
+            return batching.rarely(by_svd)(system.usable & ~own[1].converged, system, *own)
+
+        return Program(lambda system, _: system, run, Batch.TOGETHER, Batch.TOGETHER)
+
+    def staged(program_for: Callable[[str], Program], *args: PyTree) -> Answer:
+        now = functools.partial(batching.traced_now, program_for)
+        if not is_self_contained(form):
+            return now(*args)
+        if loops.manual_axes() and instances(Traced, form):
+            # Under `shard_map`, JAX's linear solve later changes the types that a closure was staged for.
+            return batching.instancewise(now)(*args)
+        return batching.traced_once(program_for, Answer(rhs, jnp.asarray(False), rhs), *args)
+
+    answer = staged(by_factor, system, (rhs, tol))
+    return staged(where_needed, system.replace(basis=None), (rhs, answer)) if is_dense(form) else answer
 
 
 def _held_apart(
@@ -106,7 +151,7 @@ def _preconditioned(
     dense, jacobian = is_dense(system.form), system.jacobian(transposed)
 
     def by_krylov(_: Any = None) -> Answer:
-        steps = settings.MAX_PRECONDITIONED_STEPS
+        steps = MAX_PRECONDITIONED_STEPS
         answer = refinement.twice(lambda r: krylov.gcr(jacobian, near_inverse, r, tol, steps), jacobian, rhs)
         if not dense:
             return answer
@@ -115,23 +160,48 @@ def _preconditioned(
 
     if rhs.dtype == jnp.float64:
         answer = refinement.richardson(jacobian, near_inverse, rhs)
-        if not (dense and len(rhs) <= settings.SMALL_SVD):
+        if not (dense and len(rhs) <= SMALL_SVD):
             answer = loops.when(~answer.converged, by_krylov, answer)
     else:
         answer = by_krylov()
     if not dense:
         return answer
+    return _if_plainly_regular(answer, rhs)
+
+
+def _if_plainly_regular(answer: Answer, rhs: jax.Array) -> Answer:
     length, size = tally(peaks=[answer.x, rhs])
     return answer._replace(
         converged=answer.converged & (length <= size * jnp.finfo(rhs.dtype).eps ** (-1 / 3))
     )
 
 
+def _solve_by_basis(system: Optimality, factors: None, rhs: jax.Array, tol: Any, transposed: bool) -> Answer:
+    """It counts only if its active rows are those that E holds, which degeneracy can prevent."""
+    basis, E, units, sign = system.basis, system.prox_diagonal(), system.units, -1 if transposed else 1
+    assert basis is not None
+    form, L = system.form, system.operator_jacobian(transposed)
+
+    def near_inverse(r: jax.Array) -> jax.Array:
+        # The rows of N that E keeps say that Hx + Kᵀλ and −Kx are given, while the held entries are zero.
+        given = E * r / units
+        x = dot(basis.by_slot(jnp.where(system.is_x, 0, -sign * given)), basis.T)
+        coordinates, move, *_ = basis.direction(form.split(given)[0] - form.structure.curvature(x))
+        z = (
+            E
+            * jnp.where(system.is_x, jnp.pad(x + move, (0, form.b.size)), sign * basis.by_row(coordinates))
+            / units
+        )
+        return z + (1 - E) * (r - L(z) if transposed else r)
+
+    answer = _if_plainly_regular(refinement.richardson(system.jacobian(transposed), near_inverse, rhs), rhs)
+    agrees = jnp.all((basis.slots >= 0) == ((E == 0) == system.is_x))
+    return answer._replace(converged=answer.converged & agrees)
+
+
 def _factorise_kkt(system: Optimality) -> PyTree:
-    form, held = system.form, settings.HELD_REGULARISATION(system.form.dtype)
-    free = (
-        settings.FREE_DUAL_REGULARISATION if analyse(form).inverts_x_weights else settings.FREE_REGULARISATION
-    )
+    form, held = system.form, HELD_REGULARISATION(system.form.dtype)
+    free = FREE_DUAL_REGULARISATION if analyse(form).inverts_x_weights else FREE_REGULARISATION
     least = jnp.where(system.is_x, free(form.dtype), held).astype(form.dtype)
     (Q, E), steps = system.diagonalised(), system.units**2
     # Those of f and of g*, whose weights are the inverse of g's.
@@ -147,7 +217,7 @@ def _solve_by_kkt(system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any,
     (solver, weights, factor, Q, E), form = factors, system.form
     kkt = kkt_system_at(form, system.point.x).rotated(Q)
     # N is E times the KKT system, whose transpose differs only in the sign of λ.
-    softened, sign = E + settings.HELD_REGULARISATION(form.dtype) * (1 - E), -1 if transposed else 1
+    softened, sign = E + HELD_REGULARISATION(form.dtype) * (1 - E), -1 if transposed else 1
 
     units = Q.diagonal(system.units)
     plain, soft = fuse((1 / units, 1 / (softened * units)))
@@ -163,7 +233,7 @@ def _solve_by_kkt(system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any,
 
 def _factorise_lu(system: Optimality) -> PyTree:
     matrix = system.dense_jacobian()
-    ridge = settings.FREE_REGULARISATION(matrix.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
+    ridge = FREE_REGULARISATION(matrix.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
     return jax.scipy.linalg.lu_factor(matrix + ridge)
 
 
@@ -175,7 +245,7 @@ def _solve_by_lu(system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any, 
 def _solve_unfactorised(
     system: Optimality, factors: None, rhs: jax.Array, tol: Any, transposed: bool
 ) -> Answer:
-    return solve_by_products(system, rhs, tol, transposed, settings.MAX_KRYLOV_STEPS)
+    return solve_by_products(system, rhs, tol, transposed, MAX_KRYLOV_STEPS)
 
 
 def solve_by_products(system: Optimality, rhs: jax.Array, tol: Any, transposed: bool, steps: Any) -> Answer:

@@ -10,15 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from fastfb_jax.base import batching, meshes, settings
+from fastfb_jax.base import batching, meshes
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import Struct
+from fastfb_jax.linalg.basis import Basis
 from fastfb_jax.linalg.lanczos import Map
 from fastfb_jax.linalg.rotations import Rotations
 from fastfb_jax.problems.blocks import prox_eigenvalues
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point, join
+
+# The temporaries of a Jacobian's columns are kept to this many entries.
+JACOBIAN_WORKSPACE = 2**25
 
 
 class Optimality(Struct):
@@ -34,6 +38,7 @@ class Optimality(Struct):
     usable: jax.Array
     smoothing: jax.Array | None
     diagonal: jax.Array | None = None  # E, where `compact` found it to be diagonal
+    basis: Basis | None = None  # the last of the pivots, on a platform that takes them
 
     @classmethod
     def at(
@@ -48,7 +53,7 @@ class Optimality(Struct):
             "units": jnp.where(jnp.arange(len(steps)) < point.size, roots, 1 / roots),
             "prox_argument": (point.primal + steps * point.multipliers) / roots,
         }
-        return cls(form=form, point=point, usable=usable, smoothing=smoothing, **fuse(vectors))
+        return cls(form=form, point=point, usable=usable, smoothing=smoothing, basis=None, **fuse(vectors))
 
     @property
     def is_x(self) -> jax.Array:
@@ -145,7 +150,7 @@ class Optimality(Struct):
         identity = varying(jnp.eye(len(self.steps), dtype=self.steps.dtype))
         # A sparse product needs a temporary for each nonzero and column, so many columns go in blocks.
         work = sum(m.cost for m in self.form.structure.kkt_system().maps if not m.stored)
-        block = max(settings.JACOBIAN_WORKSPACE // max(work, 1), 1)
+        block = max(JACOBIAN_WORKSPACE // max(work, 1), 1)
         # And all columns at once would need as much memory on each device as the whole of a sharded matrix.
         block = min(block, -(-len(identity) // meshes.device_count(self.form)))
         jacobian = self.jacobian(transposed)

@@ -24,6 +24,10 @@ from fastfb_jax.problems.scaling import Scaling
 from fastfb_jax.splittings.base import Steps, lipschitz_bounds
 from fastfb_jax.splittings.primal_dual import AdaptivePrimalDual
 
+# A loose tolerance saves steps without a factor, but would pass off small curvature as none.
+BACKWARD_TOL = 1e-8
+BACKWARD_MARGIN = 100
+
 Pair = tuple[jax.Array, jax.Array]
 
 
@@ -34,6 +38,7 @@ class Backward(Struct):
     smoothing: jax.Array | None
     steps: int | None = static()
     throw: bool = static()
+    pivoting: tuple[str, ...] = static()  # the platforms whose outcome has a basis
 
 
 def differentiable(form: Form, outcome: Outcome, backward: Backward) -> tuple[jax.Array, jax.Array, Any]:
@@ -59,7 +64,11 @@ def system_at(form: Form, outcome: Outcome, smoothing: jax.Array | None, equilib
     if loops.manual_axes():
         # `_push` cannot mask what devices share, so the rest of the data must not spoil it either.
         form = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf) if tree.is_inexact(leaf) else leaf, form)
-    return Optimality.at(form, point, steps, usable, smoothing)
+    system = Optimality.at(form, point, steps, usable, smoothing)
+    if outcome.prox_argument is None or smoothing is not None or not equilibrated:
+        return system
+    argument, basis = lax.stop_gradient((jnp.where(usable, outcome.prox_argument, 0), outcome.basis))
+    return system.replace(prox_argument=argument / system.roots, basis=basis)
 
 
 def _push(function: Callable[[Form], jax.Array], form: Form, tangents: Form, usable: jax.Array) -> jax.Array:
@@ -122,12 +131,14 @@ def _solution_jvp(primals: PyTree, tangents: PyTree) -> tuple[Pair, Pair]:
 def _implicit(system: Optimality, z: jax.Array, tangents: Form, backward: Backward) -> jax.Array:
     frozen = lax.stop_gradient(system)
     tol = jnp.maximum(
-        jnp.minimum(backward.tol / settings.BACKWARD_MARGIN, settings.BACKWARD_TOL),
+        jnp.minimum(backward.tol / BACKWARD_MARGIN, BACKWARD_TOL),
         settings.ROUNDINGS * jnp.finfo(z.dtype).eps,
     )
 
     def solve(transposed: bool, _: Any, rhs: jax.Array) -> jax.Array:
-        answer = solve_linearised(frozen, jnp.where(frozen.usable, rhs, 0), tol, transposed)
+        answer = solve_linearised(
+            frozen, jnp.where(frozen.usable, rhs, 0), tol, transposed, backward.pivoting
+        )
         failed = frozen.usable & ~answer.converged
         if backward.throw:
             reporting.raise_if_backward_failed(failed)

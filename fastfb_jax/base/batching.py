@@ -1,11 +1,10 @@
-"""How `vmap` runs a solve.
+"""How `vmap` runs a solve: the work on shared data once, and then the instances together or in turn."""
 
-An accelerator always vectorises. So does a CPU where a step's time is overhead, or where the instances share
-large matrices. Otherwise a batch would push the matrices out of its cache, and the instances run in turn.
-"""
-
+import enum
+import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +12,115 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from fastfb_jax.base import layout, loops, meshes, platform
+from fastfb_jax.base import loops, meshes, platform
 from fastfb_jax.base.struct import PyTree, leaves_and_structure
+from fastfb_jax.compat import deferred, native, x64
+from fastfb_jax.compat.deferred import Level
 
 
-class Blocks(NamedTuple):
-    """How a CPU takes small instances together."""
+class Batch(enum.Enum):
+    """How the instances of a batch run."""
 
-    size: int
-    batch_last: bool
+    TOGETHER = "together, as one vectorised program"
+    IN_TURN = "in turn"
+    NATIVE = "in turn, inside one native function"
+
+
+class Program(NamedTuple):
+    """(shared, own) ↦ run(prepare(shared, reused), own), where `reused` says that instances share it."""
+
+    prepare: Callable[[PyTree, bool], PyTree]
+    run: Callable[[PyTree, PyTree], PyTree]
+    batch: Batch  # of instances that each have their own `shared`
+    reusing_batch: Batch
+    x64: bool = False  # whether it needs float64 inside
+
+
+def traced_once(
+    program_for: Callable[[str], Program],
+    blank: PyTree,
+    shared: PyTree,
+    own: PyTree,
+    for_derivative: PyTree = False,
+    calls_host: bool = False,
+) -> PyTree:
+    """Run the program for the platform that this is lowered for. Its result is like `blank`, and is constant.
+
+    The parts of it that are marked `for_derivative` are left out, as NaN, unless an argument has a tangent.
+    """
+    forced, has_x64, count = platform.forced_name(), jax.enable_x64.value, len(jax.tree.leaves(shared))
+    optional = jax.tree.leaves(jax.tree.broadcast(for_derivative, blank))
+    types = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(blank)]
+
+    def function(site: deferred.Site, shared: PyTree, own: PyTree) -> list[Any]:
+        wanted, sizes = (
+            [site.differentiated or not flag for flag in optional],
+            [level.size for level in site.levels],
+        )
+        with platform.forced(forced), platform.lowering_for(site.target):
+            program = program_for(platform.whose_code(site.target.platform))
+
+            def run(work: PyTree, own: PyTree) -> list[Any]:
+                return loops.varying(
+                    list(itertools.compress(jax.tree.leaves(program.run(work, own)), wanted))
+                )
+
+            whole = functools.partial(_over_levels, program._replace(run=run), site.levels, count)
+            found = iter(x64.call(whole, None, shared, own) if program.x64 or has_x64 else whole(shared, own))
+        return [
+            next(found) if flag else jnp.full((*sizes, *shape), jnp.nan if dtype.kind == "f" else 0, dtype)
+            for flag, (shape, dtype) in zip(wanted, types, strict=True)
+        ]
+
+    return deferred.call(function, loops.varying(blank), shared, own, calls_host=calls_host)
+
+
+def traced_now(program_for: Callable[[str], Program], shared: PyTree, own: PyTree) -> PyTree:
+    """The same for a program that holds a traced value or an effect. JAX vectorises it like any other."""
+    programs = {name: program_for(platform.whose_code(name)) for name in (jax.default_backend(), "tpu")}
+
+    def whole(name: str, shared: PyTree, own: PyTree) -> PyTree:
+        return programs[name].run(programs[name].prepare(shared, False), own)
+
+    shared, own = lax.stop_gradient((shared, own))
+    here, on_tpu = (functools.partial(whole, name) for name in (jax.default_backend(), "tpu"))
+    if not programs[jax.default_backend()].x64:
+        return here(shared, own)
+    return x64.call(here, None if programs["tpu"].x64 else on_tpu, shared, own)
+
+
+def _over_levels(
+    program: Program, levels: Sequence[Level], count: int, shared: PyTree, own: PyTree
+) -> PyTree:
+    """`shared` has the first `count` leaves. Levels inside the last one that batches it reuse its work."""
+    depth = max((at + 1 for at, level in enumerate(levels) if any(level.batched[:count])), default=0)
+    outer, inner = levels[:depth], [level._replace(batched=level.batched[count:]) for level in levels[depth:]]
+    reused = math.prod(level.size for level in inner) > 1
+    batch = program.reusing_batch if reused else program.batch
+
+    def with_shared(shared: PyTree, own: PyTree) -> PyTree:
+        run = functools.partial(program.run, program.prepare(shared, reused))
+        # What cannot be native in `prepare` must not keep the rest from it.
+        return native.as_one_function(_map, run, inner, batch, own)
+
+    vectorised = meshes.device_count(own) > 1 or not all(level.size for level in levels)
+    with native.allowed(platform.target() if batch is Batch.NATIVE and not vectorised else None):
+        return native.as_one_function(_map, with_shared, outer, batch, shared, own)
+
+
+def _map(function: Callable[..., PyTree], levels: Sequence[Level], batch: Batch, *args: PyTree) -> PyTree:
+    if not levels:
+        return function(*args)
+    own, merged = own_leaves(args, levels[0].batched)
+
+    def one(own: list[Any]) -> PyTree:
+        return _map(function, levels[1:], batch, *merged(own))
+
+    if batch is Batch.TOGETHER or not levels[0].size:
+        return jax.vmap(one, axis_size=levels[0].size)(own)
+    if not own:
+        return lax.map(lambda _: one([]), jnp.zeros(levels[0].size))
+    return by_device(functools.partial(lax.map, one), own)
 
 
 def instancewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -31,69 +130,16 @@ def instancewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     @mapped.def_vmap
     def rule(size: int, batched: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
-        return _map(function, mapped, size, tuple(batched), args)
+        levels = [Level(size, tuple(jax.tree.leaves(batched)))]
+        results = platform.choose(
+            cpu=lambda: _map(
+                mapped if meshes.device_count(args) == 1 else function, levels, Batch.IN_TURN, *args
+            ),
+            accelerator=lambda: _map(function, levels, Batch.TOGETHER, *args),
+        )
+        return results, jax.tree.map(lambda _: True, results)
 
     return mapped
-
-
-def with_shared_work(
-    prepare: Callable[[PyTree, bool], PyTree],
-    run: Callable[..., PyTree],
-    together: tuple[bool, bool],
-    blocks: Blocks | None = None,
-) -> Callable[[PyTree, PyTree], PyTree]:
-    """(shared, own) ↦ run(prepare(shared, reused), shared, own). An unbatched `shared` is prepared once.
-
-    `together` says whether a CPU vectorises: if `shared` is batched after all, and if it is not. It then
-    takes the whole batch, or `blocks` of it.
-    """
-
-    @jax.jit
-    def whole(shared: PyTree, own: PyTree) -> PyTree:
-        return run(prepare(shared, False), shared, own)
-
-    mapped = custom_vmap(whole)
-
-    @mapped.def_vmap
-    def rule(size: int, batched: PyTree, shared: PyTree, own: PyTree) -> tuple[PyTree, PyTree]:
-        if size == 1 or any(jax.tree.leaves(batched[0])):
-            return _map(whole, None if together[0] else mapped, size, tuple(batched), (shared, own), blocks)
-        prepared, each = prepare(shared, True), jax.jit(run)
-        flags = jax.tree.map(lambda _: False, prepared), *batched
-        nestable = None if together[1] else instancewise(each)
-        return _map(each, nestable, size, flags, (prepared, shared, own), blocks)
-
-    return mapped
-
-
-def _map(
-    plain: Callable[..., PyTree],
-    nestable: Callable[..., PyTree] | None,
-    size: int,
-    batched: PyTree,
-    args: PyTree,
-    blocks: Blocks | None = None,
-) -> tuple[PyTree, PyTree]:
-    """Map over the batched leaves. Given `nestable`, which has a rule for `vmap`, a CPU runs them in turn."""
-    own, merged = own_leaves(args, batched)
-
-    def in_turn(function: Any) -> Callable[[list[Any]], PyTree]:
-        return lambda own: lax.map(lambda one: function(*merged(one)), own)
-
-    def one(own: list[Any]) -> PyTree:
-        return plain(*merged(own))
-
-    def on_cpu() -> PyTree:
-        if nestable is not None:
-            return by_device(in_turn(plain), own, in_turn(nestable))
-        assert blocks is not None
-        return by_device(lambda part: map_in_blocks(one, part, *blocks), own)
-
-    if (nestable is None and blocks is None) or not size:
-        results = jax.vmap(one)(own)
-    else:
-        results = platform.choose(cpu=on_cpu, accelerator=lambda: jax.vmap(one)(own))
-    return results, jax.tree.map(lambda _: True, results)
 
 
 def own_leaves(args: PyTree, batched: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
@@ -115,20 +161,13 @@ def all_batched(tree: PyTree, batched: PyTree, size: int) -> PyTree:
     )
 
 
-def by_device(
-    function: Callable[[PyTree], PyTree], batch: PyTree, unsharded: Callable[[PyTree], PyTree] | None = None
-) -> PyTree:
+def by_device(function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
     """Apply a function of batches to each device's part. A loop over a sharded axis would gather it."""
     parts = math.gcd(len(jax.tree.leaves(batch)[0]), meshes.device_count(batch))
-
-    def whole() -> PyTree:
-        return (unsharded or function)(batch)
-
-    def in_parts() -> PyTree:
-        cut = jax.tree.map(lambda v: v.reshape(parts, len(v) // parts, *v.shape[1:]), batch)
-        return jax.tree.map(lambda v: v.reshape(parts * v.shape[1], *v.shape[2:]), jax.vmap(function)(cut))
-
-    return whole() if parts == 1 else meshes.if_partitioned(batch, in_parts, whole)
+    if parts == 1:
+        return function(batch)
+    cut = jax.tree.map(lambda v: v.reshape(parts, len(v) // parts, *v.shape[1:]), batch)
+    return jax.tree.map(lambda v: v.reshape(parts * v.shape[1], *v.shape[2:]), jax.vmap(function)(cut))
 
 
 def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree]:
@@ -137,6 +176,7 @@ def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree
     On every platform `vmap` visits only the instances that need it, one at a time, so the rest pay neither
     time nor memory. If `shared` is unbatched they go together, and the work on it is done once.
     """
+    function = jax.jit(function)
 
     @custom_vmap
     def mapped(needed: jax.Array, shared: PyTree, own: PyTree, result: PyTree) -> PyTree:
@@ -181,9 +221,7 @@ def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree
     return mapped
 
 
-def map_in_blocks(
-    function: Callable[[PyTree], PyTree], batch: PyTree, block: int, batch_last: bool = False
-) -> PyTree:
+def map_in_blocks(function: Callable[[PyTree], PyTree], batch: PyTree, block: int) -> PyTree:
     """Like `lax.map` with a batch size, but padded, so that a remainder is not compiled a second time."""
     if block == 1:
         return lax.map(function, batch)
@@ -195,6 +233,5 @@ def map_in_blocks(
         padding = [(0, count * block - size)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, padding, mode="edge").reshape(count, block, *leaf.shape[1:])
 
-    each = layout.batch_last(jax.vmap(function)) if batch_last else jax.vmap(function)
-    results = lax.map(each, jax.tree.map(cut, batch))
+    results = lax.map(jax.vmap(function), jax.tree.map(cut, batch))
     return jax.tree.map(lambda leaf: leaf.reshape(count * block, *leaf.shape[2:])[:size], results)

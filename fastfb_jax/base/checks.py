@@ -7,14 +7,15 @@ import jax
 import numpy as np
 
 from fastfb_jax.base.struct import PyTree
+from fastfb_jax.compat import tracing
 
 
 def known_value(array: Any) -> np.ndarray | None:
     """Under `jit`, NumPy's arrays may turn into tracers that still hold them. Sharded arrays stay put."""
-    array = array.get_const() if isinstance(array, jax.core.Tracer) else array
+    array = tracing.constant_in(array)
     if (
         array is None
-        or isinstance(array, jax.core.Tracer)
+        or tracing.is_tracer(array)
         or (isinstance(array, jax.Array) and not array.is_fully_replicated)
     ):
         return None
@@ -23,7 +24,7 @@ def known_value(array: Any) -> np.ndarray | None:
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf's value is unknown until the compiled program runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(tracing.is_tracer, jax.tree.leaves(tree)))
 
 
 def as_number(name: str, value: Any, real: bool = False) -> Any:
@@ -95,6 +96,13 @@ def as_weight(name: str, value: PyTree) -> PyTree:
     value = as_real_tree(name, value)
     require(name, value, lambda v: ~(v < 0), "non-negative")
     return value
+
+
+def as_switch(name: str, value: Any) -> bool | None:
+    """Return a choice that fixes the compiled program. `None` asks for the default."""
+    if not isinstance(value, bool | np.bool_ | None):
+        raise TypeError(f"{name} must be True, False or None, but is {value!r}.")
+    return None if value is None else bool(value)
 
 
 def as_count(name: str, value: Any, minimum: int = 1) -> int:

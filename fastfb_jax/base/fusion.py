@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fastfb_jax.base import settings
+from fastfb_jax.base import platform, settings
 from fastfb_jax.base.struct import leaves_and_structure
+from fastfb_jax.compat import tracing
 
 Tree = TypeVar("Tree")
 
@@ -24,13 +25,23 @@ def fuse(tree: Tree, scalars_only: bool = False) -> Tree:
     groups: dict[tuple[int, ...], dict[int, Any]] = {}
     for leaf in leaves:
         small = 0 < np.size(leaf) <= settings.JOINT_REDUCTION and np.ndim(leaf) < (1 if scalars_only else 2)
-        if small and isinstance(leaf, jax.core.Tracer) and isinstance(leaf.dtype, np.dtype):
+        if small and tracing.is_tracer(leaf) and isinstance(leaf.dtype, np.dtype):
             groups.setdefault(leaf.shape, {})[id(leaf)] = leaf
     fused: dict[int, Any] = {}
     for group in groups.values():
         if len(group) > 1:
             fused.update(zip(group, _add_zero(list(group.values())), strict=True))
     return treedef.unflatten(fused.get(id(leaf), leaf) for leaf in leaves)
+
+
+def as_carry(tree: Tree) -> Tree:
+    """The start of a loop. A GPU would otherwise launch a copy for each scalar, to give it its own buffer."""
+    if platform.known() in ("cpu", None):
+        return tree
+    leaves, treedef = leaves_and_structure(tree)
+    scalars = [at for at, leaf in enumerate(leaves) if np.ndim(leaf) == 0]
+    own = dict(zip(scalars, _add_zero([jnp.asarray(leaves[at]) for at in scalars]), strict=True))
+    return treedef.unflatten(own.get(at, leaf) for at, leaf in enumerate(leaves))
 
 
 def _add_zero(arrays: list[jax.Array]) -> list[jax.Array]:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from fastfb_jax.base.struct import PyTree, Struct
+from fastfb_jax.base.struct import PyTree, Struct, leaves_and_structure
+from fastfb_jax.compat.tracing import varying_axes_of
 
 Carry = TypeVar("Carry")
 
@@ -24,11 +25,7 @@ def manual_axes() -> tuple[Any, ...]:
 
 def varying_axes(tree: PyTree) -> frozenset[Any]:
     """The axes of an enclosing `shard_map` along which some leaf differs between devices."""
-    return frozenset().union(*(_axes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
-
-
-def _axes_of(aval: Any) -> frozenset[Any]:
-    return aval.mat.varying if hasattr(aval, "mat") else aval.vma
+    return frozenset().union(*(varying_axes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
 
 
 def _mark(leaf: Any, axes: Any) -> Any:
@@ -38,7 +35,7 @@ def _mark(leaf: Any, axes: Any) -> Any:
 
 def varying_as(leaf: Any, aval: Any) -> Any:
     """Mark a leaf as differing between devices wherever a type does."""
-    return _mark(leaf, _axes_of(aval))
+    return _mark(leaf, varying_axes_of(aval))
 
 
 def varying(tree: Carry) -> Carry:
@@ -80,7 +77,18 @@ def scan(body: Callable[[Carry], tuple[Carry, PyTree]], start: Carry, length: in
 
 
 def repeat(body: Callable[[Carry], Carry], start: Carry, times: int) -> Carry:
-    return scan(lambda carry: (body(carry), None), start, times)[0] if times else start
+    """A result that `body` returns twice is read from one place, so that the loop need not copy it."""
+    places: list[int] = []
+
+    def step(carry: Carry) -> tuple[Carry, None]:
+        carry, first = body(carry), dict[int, int]()
+        places[:] = [first.setdefault(id(leaf), at) for at, leaf in enumerate(jax.tree.leaves(carry))]
+        return carry, None
+
+    if not times:
+        return start
+    leaves, treedef = leaves_and_structure(scan(step, start, times)[0])
+    return treedef.unflatten(leaves[at] for at in places)
 
 
 def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carry:

@@ -2,15 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
-import numpy as np
-from jax import lax
-from jax.extend import core
-from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from fastfb_jax.base import platform
 from fastfb_jax.base.struct import PyTree, leaves_and_structure
 
 
@@ -23,26 +19,11 @@ def _mesh_of(tree: PyTree) -> AbstractMesh:
 
 def device_count(tree: PyTree) -> int:
     """Over how many devices the compiler may spread these arrays."""
-    mesh = _mesh_of(tree)
+    mesh, target = _mesh_of(tree), platform.target()
     # Shardings that are given to `jit` alone do not always show in the types.
     if mesh.empty:
-        return jax.device_count()
+        return (target and target.devices) or jax.device_count()
     return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
-
-
-def if_partitioned(tree: PyTree, several: Callable[[], PyTree], single: Callable[[], PyTree]) -> PyTree:
-    """`several()` if the program runs on several devices. Without a mesh, only its lowering shows that."""
-    return lax.cond(_partitioned.bind(), several, single) if _mesh_of(tree).empty else several()
-
-
-def _lower_partitioned(ctx: Any) -> list[Any]:
-    return [mlir.ir_constant(np.bool_(getattr(ctx.module_context.axis_context, "num_devices", 2) > 1))]
-
-
-_partitioned = core.Primitive("fastfb_partitioned")
-_partitioned.def_impl(lambda: np.True_)
-_partitioned.def_abstract_eval(lambda: jax.core.ShapedArray((), np.dtype(bool)))
-mlir.register_lowering(_partitioned, _lower_partitioned)
 
 
 def automatic(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -10,7 +10,11 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from fastfb_jax.compat.deferred import Target
+
 Result = TypeVar("Result")
+
+PLATFORMS = ("cpu", "gpu", "tpu")
 
 
 def _checked(name: str | None) -> str | None:
@@ -19,8 +23,9 @@ def _checked(name: str | None) -> str | None:
     return name
 
 
-# JAX's caches are keyed by it.
+# JAX's caches are keyed by both.
 _forced = jax.make_user_context(_checked(os.environ.get("FASTFB_PLATFORM") or None))
+_target = jax.make_user_context(None)
 
 
 def forced(name: str | None) -> Any:
@@ -28,8 +33,33 @@ def forced(name: str | None) -> Any:
     return _forced(_checked(name))
 
 
+def forced_name() -> str | None:
+    return _forced.value
+
+
+def lowering_for(target: Target) -> Any:
+    """A context for tracing a program whose target is known."""
+    return _target(target)
+
+
+def target() -> Target | None:
+    return _target.value
+
+
+def whose_code(device: str) -> str:
+    """The one of `PLATFORMS` whose code runs on a kind of device. A TPU never gets another's float64."""
+    if device == "tpu":
+        return device
+    return "cpu" if (_forced.value or device) == "cpu" else "gpu"
+
+
+def known() -> str | None:
+    """Whose code is being staged, if that is settled before lowering."""
+    return _forced.value or (_target.value and _target.value.platform)
+
+
 def choose(*, cpu: Callable[[], Result], accelerator: Callable[[], Result]) -> Result:
-    """Both are staged, and the choice is made when the program is lowered."""
-    if _forced.value is not None:
-        return cpu() if _forced.value == "cpu" else accelerator()
-    return lax.platform_dependent(cpu=cpu, default=accelerator)
+    """Unless the target is known, both are staged, and the choice is made when the program is lowered."""
+    if (name := known()) is None:
+        return lax.platform_dependent(cpu=cpu, default=accelerator)
+    return cpu() if name == "cpu" else accelerator()

@@ -15,8 +15,15 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from fastfb_jax.base import batching, layout, loops, platform, settings
+from fastfb_jax.base import batching, loops, platform
+from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.struct import PyTree, leaves_and_structure
+from fastfb_jax.compat import tracing
+
+# Arrays up to this size are gathered as one. Larger ones would only be copied apart again.
+PACKED_LEAF = 256
+# However large a batch, an accelerator takes it in at most this many parts.
+MOST_PARTS = 12
 
 State = TypeVar("State")
 Step = Callable[[PyTree, PyTree], PyTree]
@@ -28,8 +35,6 @@ class Lanes(NamedTuple):
     cpu: int | None
     accelerator: int | None
     on_cpu: bool = True  # whether a CPU ever vectorises the caller
-    batch_last: bool = False  # on a CPU
-    whole_first_turn: bool = False  # on an accelerator, where one turn finishes most instances
 
 
 def while_loop(
@@ -38,56 +43,64 @@ def while_loop(
     constants: PyTree,
     start: State,
     lanes: Lanes,
+    opening: Callable[[PyTree, State], State] | None = None,
 ) -> State:
-    """Repeat `body(constants, state)` while `proceed(state)`. Neither may close over a traced value."""
+    """Repeat `body(constants, state)` while `proceed(state)`. No function may close over a traced value.
+
+    `opening` is a lighter first turn that finishes most instances. An accelerator gives it to the whole of a
+    batch that will then queue.
+    """
     leaves, treedef = leaves_and_structure(loops.varying(constants))
     start = loops.varying(start)
-    program, shapes = jax.make_jaxpr(
-        lambda leaves, state: loops.varying(body(treedef.unflatten(leaves), state)), return_shape=True
-    )(leaves, start)
     # What the body does not read need not be gathered.
-    atoms = [*(atom for eqn in program.jaxpr.eqns for atom in eqn.invars), *program.jaxpr.outvars]
-    read = set(map(id, atoms))
-    used = [
-        leaf if id(var) in read else None for leaf, var in zip(leaves, program.jaxpr.invars, strict=False)
-    ]
-
-    def staged(used: list[Any], state: State) -> State:
-        results = jax.core.eval_jaxpr(program.jaxpr, program.consts, *used, *jax.tree.leaves(state))
-        return leaves_and_structure(shapes)[1].unflatten(results)
+    staged, used = tracing.staged(
+        lambda leaves, state: loops.varying(body(treedef.unflatten(leaves), state)), leaves, start
+    )
 
     @custom_vmap
-    def loop(used: list[Any], state: State) -> State:
+    def loop(used: list[Any], leaves: list[Any], state: State) -> State:
         return loops.while_loop(proceed, lambda state: staged(used, state), state)
 
     @loop.def_vmap
-    def rule(size: int, batched: PyTree, used: list[Any], state: State) -> tuple[State, PyTree]:
+    def rule(size: int, batched: PyTree, used: Any, leaves: Any, state: State) -> tuple[State, PyTree]:
         own, merged = batching.own_leaves(used, batched[0])
-        state = batching.all_batched(state, batched[1], size)
+        state = batching.all_batched(state, batched[2], size)
         step, running = jax.jit(jax.vmap(lambda own, state: staged(merged(own), state))), jax.vmap(proceed)
         # An index that differs between devices would change the types that a closure was staged for.
         gathers = all(len(loops.varying_axes(leaf)) == len(loops.manual_axes()) for leaf in own)
 
-        def run(step: Step, take: Step, width: int | None, whole_first_turn: bool, batch: PyTree) -> State:
+        def run(take: Step, width: int | None, batch: PyTree) -> State:
             own, state = batch
 
             def masked(state: State) -> State:
-                return jax.vmap(loops.select)(running(state), step(own, state), state)
+                return jax.vmap(_select)(running(state), step(own, state), state)
 
             if width is None or len(running(state)) <= width or not gathers:
                 return loops.while_loop(lambda state: loops.anywhere(jnp.any(running(state))), masked, state)
-            return _queued(running, step, take, own, masked(state) if whole_first_turn else state, width)
+            return _queued(running, step, take, own, state, width)
 
-        def on(*choices: Any) -> Callable[[], State]:
-            return lambda: batching.by_device(functools.partial(run, *choices), (own, state))
+        def opened(leaves: list[Any], state: State) -> State:
+            assert opening is not None
+            return _select(proceed(state), opening(treedef.unflatten(leaves), state), state)
 
-        cpu = on(layout.batch_last(step) if lanes.batch_last else step, _slice_or_gather, lanes.cpu, False)
-        width = lanes.accelerator and max(lanes.accelerator, size // settings.MOST_PARTS)
-        accelerator = on(step, _gather, width, lanes.whole_first_turn)
+        def cpu() -> State:
+            return batching.by_device(functools.partial(run, _slice_or_gather, lanes.cpu), (own, state))
+
+        def accelerator() -> State:
+            width, first = lanes.accelerator and max(lanes.accelerator, size // MOST_PARTS), state
+            if opening is not None and width and size > width and gathers:
+                axes = [0 if flag else None for flag in batched[1]]
+                first = loops.varying(jax.vmap(opened, (axes, 0))(leaves, state))
+            return batching.by_device(functools.partial(run, _gather, width), (own, first))
+
         end = platform.choose(cpu=cpu, accelerator=accelerator) if lanes.on_cpu else accelerator()
         return end, jax.tree.map(lambda _: True, end)
 
-    return loop(used, start)
+    return loop(used, leaves if opening else [], start)
+
+
+def _select(running: jax.Array, new: State, old: State) -> State:
+    return fuse(loops.select(running, new, old), scalars_only=True)
 
 
 def _gather(batch: PyTree, chosen: jax.Array) -> PyTree:
@@ -146,7 +159,7 @@ def _pack(batch: PyTree) -> tuple[list[jax.Array], Callable[[list[jax.Array]], P
     leaves, treedef = leaves_and_structure(batch)
     sizes, groups = [math.prod(leaf.shape[1:]) for leaf in leaves], dict[Any, list[int]]()
     for index, (leaf, size) in enumerate(zip(leaves, sizes, strict=True)):
-        groups.setdefault(leaf.dtype if 0 < size <= settings.PACKED_LEAF else index, []).append(index)
+        groups.setdefault(leaf.dtype if 0 < size <= PACKED_LEAF else index, []).append(index)
 
     def joined(group: list[int]) -> jax.Array:
         rows = [leaves[index].reshape(len(leaves[index]), sizes[index]) for index in group]

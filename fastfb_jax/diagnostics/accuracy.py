@@ -17,6 +17,22 @@ from fastfb_jax.linalg import operators, tree
 from fastfb_jax.linalg.lanczos import Map
 from fastfb_jax.problems.point import join
 
+# The largest relative error that counts as solved, or this many times a loose `tol`.
+ERROR_LIMIT = 1e-2
+ERROR_OVER_TOL = 100
+# An estimate from few samples can be low, so it is multiplied by this.
+ESTIMATE_SAFETY = 3
+# On the wrong side of a kink the derivative is simply another one, so there x must be this much nearer.
+KINK_SAFETY = 10
+# A kink is a jump of this size in the Jacobian of a prox.
+KINK_JUMP = 0.1
+# The accuracy of a null vector, in roundings.
+NULL_ROUNDINGS = 8
+ESTIMATE_TOL = 1e-5
+# The cheap check of a large solve: its tolerance, and the share of the residual below which its step counts.
+CHEAP_ESTIMATE_TOL = 1e-2
+CHEAP_ESTIMATE_GAIN = 0.7
+
 # The rounds of the estimate, in order:
 _AT_THE_POINT = 0  # rounding of the size of the terms
 _RELEASED = 1  # the same, with whatever may have a zero multiplier set free
@@ -27,7 +43,7 @@ _ROUNDS = 4
 
 def error_limit(tol: Any) -> Any:
     """The largest relative error of a float32 solve that counts as solved: 1%, unless `tol` is loose."""
-    return jnp.maximum(settings.ERROR_LIMIT, settings.ERROR_OVER_TOL * tol)
+    return jnp.maximum(ERROR_LIMIT, ERROR_OVER_TOL * tol)
 
 
 def _residuals_and_terms(system: Optimality) -> tuple[jax.Array, jax.Array]:
@@ -65,22 +81,20 @@ def estimated_error(system: Optimality, least_sizes: jax.Array) -> jax.Array:
         noise = jnp.where(system.usable & (on_rows | (count != _ROWS_ALONE)), noise, 0)
         E = shifted.prox_jacobian()
         error, converged, null = solve_linearised(
-            shifted, E(noise), jnp.asarray(settings.ESTIMATE_TOL, form.dtype), False
+            shifted, E(noise), jnp.asarray(ESTIMATE_TOL, form.dtype), False
         )
         resolved = _only_rows_repeat(shifted, E, null, tree.norm(E(noise)))
         in_dual = tree.largest(system.unpack(error)[1] / jnp.maximum(jnp.abs(system.point.dual), least_dual))
         in_x = jnp.maximum(_relative_in_x(system, error, least_size), jnp.where(count < _EVEN, in_dual, 0))
-        relative = settings.ESTIMATE_SAFETY * jnp.where(even, tree.largest(error) / length, in_x)
+        relative = ESTIMATE_SAFETY * jnp.where(even, tree.largest(error) / length, in_x)
         relative = jnp.where(converged & resolved & ~jnp.isnan(relative), relative, jnp.inf)
 
         change = jnp.where(even, E(null), error)
         moved = jnp.abs(change - system.operator_jacobian()(change))
-        redundant = moved > settings.NULL_ROUNDINGS * eps * tree.largest(moved)
-        doubt = jnp.where(
-            even, 1.01 * redundant * multipliers, settings.ESTIMATE_SAFETY * (jnp.abs(noise) + moved)
-        )
+        redundant = moved > NULL_ROUNDINGS * eps * tree.largest(moved)
+        doubt = jnp.where(even, 1.01 * redundant * multipliers, ESTIMATE_SAFETY * (jnp.abs(noise) + moved))
         release, near_kink = pieces_in_doubt(system, doubt)
-        relative *= jnp.where(jnp.any(near_kink) & (count < _EVEN), settings.KINK_SAFETY, 1)
+        relative *= jnp.where(jnp.any(near_kink) & (count < _EVEN), KINK_SAFETY, 1)
         count = jnp.where(even & (tree.largest(release) == 0), _ROUNDS, count + 1)
         return count, jnp.where(count == _EVEN, 0, release), jnp.maximum(worst, relative)
 
@@ -95,7 +109,7 @@ def estimated_error(system: Optimality, least_sizes: jax.Array) -> jax.Array:
 def _only_rows_repeat(system: Optimality, E: Map, null: jax.Array, rhs_size: jax.Array) -> jax.Array:
     """Whether a null vector lies in λ alone, and its rows cancel to rounding and not just nearly."""
     size, eps = system.point.size, jnp.finfo(null.dtype).eps
-    null, accuracy = E(null), settings.NULL_ROUNDINGS * eps if is_dense(system.form) else 3 * eps**0.5
+    null, accuracy = E(null), NULL_ROUNDINGS * eps if is_dense(system.form) else 3 * eps**0.5
     rest = E(system.operator_jacobian()(null.at[:size].set(0)))
     allowed = accuracy * tree.norm(null) + eps * rhs_size
     return (tree.norm(null[:size]) <= 4 * allowed) & (tree.norm(rest[:size]) <= allowed)
@@ -107,8 +121,8 @@ def evident_error(system: Optimality, least_size: jax.Array, steps: jax.Array) -
     It counts only if it lowers the residual, so that drifting among many solutions does not.
     """
     rhs = system.prox_jacobian()(_residuals_and_terms(system)[0])
-    error = solve_by_products(system, rhs, settings.CHEAP_ESTIMATE_TOL, False, steps).x
-    gains = tree.norm(rhs - system.jacobian()(error)) < settings.CHEAP_ESTIMATE_GAIN * tree.norm(rhs)
+    error = solve_by_products(system, rhs, CHEAP_ESTIMATE_TOL, False, steps).x
+    gains = tree.norm(rhs - system.jacobian()(error)) < CHEAP_ESTIMATE_GAIN * tree.norm(rhs)
     return jnp.where(gains, _relative_in_x(system, error, least_size), 0)
 
 
@@ -121,4 +135,4 @@ def pieces_in_doubt(system: Optimality, doubt: jax.Array) -> tuple[jax.Array, ja
     below, here, above = (sense * system.shifted(k * doubt).prox_diagonal() for k in (-1, 0, 1))
     return jnp.where(above > here, doubt, jnp.where(below > here, -doubt, 0)), jnp.abs(
         above - below
-    ) > settings.KINK_JUMP
+    ) > KINK_JUMP

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.autodiff.linear_solve import solve_linearised
 from fastfb_jax.autodiff.optimality import Optimality
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import loops
 from fastfb_jax.diagnostics.accuracy import pieces_in_doubt
 from fastfb_jax.engine.conditioning import equilibrated_steps
 from fastfb_jax.engine.residuals import judge, measure
@@ -19,6 +19,11 @@ from fastfb_jax.problems import faults
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point
 from fastfb_jax.problems.scaling import equilibrate
+
+# A multiplier or a slack below this share of its terms may be zero.
+WEAK_MULTIPLIER = 1e-6
+# A part of a null vector below this share of the other part is its error.
+NULL_SHARE = 1e-3
 
 _INVERSE_ITERATIONS = 2
 
@@ -51,7 +56,9 @@ class Diagnosis(NamedTuple):
 
 def diagnose(form: Form, x: jax.Array, dual: jax.Array, tol: jax.Array, wanted: jax.Array) -> Diagnosis:
     """The conditioning is computed only if it is `wanted`."""
-    fault = faults.matrix_fault(form.structure)
+    fault = faults.worst(
+        faults.nonlinear_fault(form.structure), faults.matrix_fault(form.structure.compact())
+    )
     form = form.compact()
     scales, gradient = ResidualScales.of(form, equilibrate(form.structure), tol), form.gradient(x)
     guess = Point.of(x=x, mu=-gradient - form.K.adjoint(dual), u=form.constraint(x), dual=dual)
@@ -91,14 +98,12 @@ def _conditioning(system: Optimality) -> Conditioning:
     start = operators.probe(len(system.units), dtype)
     lengths, converged = loops.scan(iterate, start, _INVERSE_ITERATIONS)[1]
     of_x, of_system, flat, redundant = jnp.max(lengths, axis=0)
-    doubt = settings.WEAK_MULTIPLIER * (
-        jnp.abs(system.prox_argument) + settings.WEAK_MULTIPLIER * tree.largest(system.z)
-    )
+    doubt = WEAK_MULTIPLIER * (jnp.abs(system.prox_argument) + WEAK_MULTIPLIER * tree.largest(system.z))
     return Conditioning(
         of_x=jnp.maximum(of_x, 1),
         of_system=jnp.maximum(of_system, 1),
         solvable=jnp.all(converged),
-        flat=flat > jnp.maximum(settings.NULL_SHARE * redundant, eps**0.5),
-        redundant=redundant > jnp.maximum(settings.NULL_SHARE * flat, eps**0.5),
+        flat=flat > jnp.maximum(NULL_SHARE * redundant, eps**0.5),
+        redundant=redundant > jnp.maximum(NULL_SHARE * flat, eps**0.5),
         kinks=jnp.sum(pieces_in_doubt(system, doubt)[1], dtype=jnp.int32),
     )

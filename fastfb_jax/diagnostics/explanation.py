@@ -1,6 +1,5 @@
 """The words of `explain`."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,21 +7,21 @@ import numpy as np
 
 from fastfb_jax.autodiff.linear_solve import linear_solver
 from fastfb_jax.base import settings
-from fastfb_jax.base.struct import instances
 from fastfb_jax.diagnostics.diagnosis import Diagnosis, Entries
 from fastfb_jax.engine import reporting
-from fastfb_jax.engine.newton.system import analyse as newton_analysis
-from fastfb_jax.engine.newton.system import can_factorise
-from fastfb_jax.engine.precision import SINGLE, Arithmetic, follows_the_arithmetic
+from fastfb_jax.engine.plan import Plan
+from fastfb_jax.engine.precision import SINGLE, Arithmetic
 from fastfb_jax.engine.solution import Solution, Status
+from fastfb_jax.engine.state import Algorithm
 from fastfb_jax.engine.termination import stall_level
-from fastfb_jax.linalg.operators import MatrixFree, Sparse
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.problems.faults import Fault
 from fastfb_jax.problems.form import Form
-from fastfb_jax.splittings.admm import ADMM, analyse
-from fastfb_jax.splittings.base import Splitting
-from fastfb_jax.splittings.forward_backward import ForwardBackward
+from fastfb_jax.splittings.linearised import Linearised
+from fastfb_jax.splittings.primal_dual import PrimalDual
+
+# Rounding of the data that may cost x more than this share is worth a word of advice.
+SENSITIVE = 1e-3
 
 _LISTED = 3
 
@@ -38,20 +37,21 @@ class Run(NamedTuple):
     """What is known of how a solve ran."""
 
     form: Form
-    splitting: Splitting
-    splitting_was_given: bool
+    plan: Plan
     polish: bool
-    arithmetic: Arithmetic
     tol: float
     max_iter: int | None
-    interior: bool
     row_names: tuple[tuple[str, int], ...] | None  # for a QP, its two matrices and their heights
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return self.plan.arithmetic
 
 
 def describe(run: Run, solution: Solution, found: Diagnosis, fault: Fault, detail: str) -> str:
     """The report on one instance. `detail` names the argument at fault, if there is one."""
     status = Status(int(solution.status))
-    lines = [("path", _path(run)), ("precision", _precision(run))]
+    lines = _plan(run)
     if status in (Status.SOLVED, Status.MAX_ITER):
         lines += _residuals(run, found)
         lines += [("ending", _ending(run, solution)), *_conditioning(run, found)]
@@ -64,51 +64,25 @@ def describe(run: Run, solution: Solution, found: Diagnosis, fault: Fault, detai
     return "\n".join([f"{head} (tol {run.tol:.0e})", *(f"  {label:<15}{text}" for label, text in lines)])
 
 
-def _path(run: Run) -> str:
-    form, splitting = run.form, run.splitting
-    if isinstance(splitting, ADMM):
-        name = f"ADMM, with {analyse(form.structure).description}"
-        why = "h is absent or quadratic, and the problem is small enough to factorise"
-    else:
-        name = f"{'ForwardBackward' if isinstance(splitting, ForwardBackward) else 'PrimalDual'}, matrix-free"
-        why = _why_not_factorised(form)
-        if not form.has_objective:
-            why = "an inclusion has no objective"
-        elif not form.structure.quadratic:
-            why = "h is not quadratic"
-        elif not (form.has_curvature or form.b.size):
-            why = "there is no matrix to factorise"
-    polishing = "Newton polishing is on"
-    if run.interior:
-        polishing = (
-            f"Interior-point steps and Newton polishing are on, with {newton_analysis(form).description}"
-        )
-    if not (run.polish and can_factorise(form)):
-        polishing = "There is no Newton polishing" + (" for such a problem" if run.polish else ", as asked")
-    return f"{name}, because {'it was asked for' if run.splitting_was_given else why}. {polishing}."
-
-
-def _why_not_factorised(form: Form) -> str:
-    if can_factorise(form):
-        return "a factorisation costs as much as many steps"
-    maps = form.structure.kkt_system().maps
-    unknown = any(m.places is None for m in (*instances(Sparse, maps), *instances(MatrixFree, maps)))
-    reason = (
-        "a matrix has a pattern that is traced, unreadable or huge" if unknown else "its factor would not fit"
-    )
-    return f"the problem is too large to factorise: {reason}"
-
-
-def _precision(run: Run) -> str:
-    data, inner, chosen = run.arithmetic
-    text = f"{data.name} data, {inner.name} arithmetic"
-    if not chosen:
-        return f"{text}, as asked."
-    if inner != SINGLE:
-        return f"{text}{' (float32 on a TPU)' if data != inner else ''}, which is the default."
-    if not follows_the_arithmetic(run.form):
-        return f"{text}, because one of your functions calls code that has no other."
-    return f"{text}, because the work is in large matrix-free products."
+def _plan(run: Run) -> list[tuple[str, str]]:
+    plan, (data, inner, _), why = run.plan, run.plan.arithmetic, run.plan.reasons
+    # `solve` tunes PrimalDual into classes that the user has no name for.
+    name = "PrimalDual" if issubclass(plan.splitting, PrimalDual | Linearised) else plan.splitting.__name__
+    factor = "None: the steps are matrix-free" + ("" if run.polish else ", and polish is off")
+    if plan.kkt is not None:
+        polished = run.polish and plan.algorithm is not Algorithm.ACTIVE_SET
+        factor = plan.kkt[0].upper() + plan.kkt[1:] + (". Newton polishing is on" if polished else "")
+    batch = f"Under vmap, instances run {plan.batch.value}"
+    if plan.reusing_batch is not plan.batch:
+        batch += f"; with shared matrices {plan.reusing_batch.value}"
+    return [
+        ("path", f"{plan.algorithm.value}, because {why.algorithm}."),
+        ("splitting", f"{name}, because {why.splitting}."),
+        ("factor", f"{factor}."),
+        ("precision", f"{data.name} data, {inner.name} arithmetic, {why.precision}."),
+        ("batch", f"{batch}."),
+        ("rescue", f"{'In' if plan.rescue else 'Not in'} a traced program: {why.rescue}."),
+    ]
 
 
 def _name(layout: Layout, root: str, index: int) -> str:
@@ -173,12 +147,10 @@ def _ran_out(run: Run, solution: Solution) -> bool:
     steps = int(solution.iterations)
     if run.max_iter is not None or steps >= settings.MAX_ITER:
         return steps >= (run.max_iter or settings.MAX_ITER)
-    if run.interior:
+    if run.plan.algorithm is Algorithm.INTERIOR:
         return bool(solution.residual > settings.NEAR_SOLUTION or steps < settings.PATIENCE)
-    return bool(
-        steps % math.gcd(settings.CHUNK, settings.ROUND)
-        or solution.residual > stall_level(SINGLE if run.form.b.size else run.arithmetic.data)
-    )
+    midway = run.plan.algorithm is not Algorithm.ACTIVE_SET and steps % settings.CHUNK
+    return bool(midway or solution.residual > stall_level(SINGLE if run.form.b.size else run.arithmetic.data))
 
 
 def _ending(run: Run, solution: Solution) -> str:
@@ -198,7 +170,7 @@ def _data_error(run: Run, found: Diagnosis) -> float:
 
 def _conditioning(run: Run, found: Diagnosis) -> list[tuple[str, str]]:
     of_x, of_system, solvable, flat, redundant, kinks = found.conditioning
-    derivative = f"It is found by {linear_solver(run.form)}"
+    derivative = f"It is found by {linear_solver(run.form, run.plan.algorithm is Algorithm.ACTIVE_SET)}"
     if not solvable:
         return [
             ("conditioning", "The linearised system is too ill-conditioned to estimate."),
@@ -237,6 +209,6 @@ def _advice(run: Run, solution: Solution, found: Diagnosis) -> list[str]:
         advice.append("Bring the worst rows and columns to units like those of the others.")
     if conditioning.flat or not conditioning.solvable:
         advice.append("Add a small ridge to the objective, or differentiate with smoothing.")
-    elif _data_error(run, found) > settings.SENSITIVE:
+    elif _data_error(run, found) > SENSITIVE:
         advice.append("Regularise the problem, or build its data in float64.")
     return advice or ["Nothing is amiss."]

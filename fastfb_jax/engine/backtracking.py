@@ -5,10 +5,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import loops
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import Checked, LoopState, SolverData
 from fastfb_jax.linalg import tree
+
+# Stable steps raise the residual by less than this factor in a chunk.
+BLOW_UP = 1e3
+# Each undone chunk raises the constant twentyfold or more, so this many span every float32 number.
+MAX_BACKTRACKS = 30
+# A constant is contradicted by a secant this much steeper, and is then set this much above it.
+LIPSCHITZ_SLACK = 1.01
+LIPSCHITZ_MARGIN = 1.5
+# One secant may mislead, so these bound the factor of a change.
+LIPSCHITZ_RISE = (2, 100)
+LIPSCHITZ_FALL = 4
+# After a blow-up the secants show too little.
+BLOW_UP_RISE = 10
 
 
 class _Secants(NamedTuple):
@@ -29,7 +42,7 @@ def _secants(data: SolverData, x: jax.Array, before: jax.Array, direction: jax.A
         estimate = tree.norm(change) / length
         if not data.method._accepts_monotone:
             by_cocoercivity = tree.inner(change, change) / jnp.abs(tree.inner(change, v))
-            estimate = jnp.clip(by_cocoercivity, estimate, settings.LIPSCHITZ_RISE[1] * estimate)
+            estimate = jnp.clip(by_cocoercivity, estimate, LIPSCHITZ_RISE[1] * estimate)
         return jnp.where(jnp.isfinite(estimate), estimate, 0), change
 
     along_step, _ = secant(before - x, jnp.maximum(tree.norm(before - x), shortest))
@@ -39,13 +52,13 @@ def _secants(data: SolverData, x: jax.Array, before: jax.Array, direction: jax.A
 
 def _revised(lipschitz: jax.Array, seen: _Secants, blew_up: jax.Array, may_fall: jax.Array) -> jax.Array:
     """Raise a constant that the iterates contradict, and lower one that is far too cautious."""
-    least, most = (factor * lipschitz for factor in settings.LIPSCHITZ_RISE)
-    raised = jnp.clip(settings.LIPSCHITZ_MARGIN * seen.along_step, least, most)
+    least, most = (factor * lipschitz for factor in LIPSCHITZ_RISE)
+    raised = jnp.clip(LIPSCHITZ_MARGIN * seen.along_step, least, most)
     raised = jnp.where(lipschitz > 0, raised, jnp.maximum(seen.along_step, 1))
-    enough = settings.LIPSCHITZ_MARGIN * jnp.maximum(seen.along_step, seen.steepest)
-    lowered = jnp.where(may_fall, jnp.clip(enough, lipschitz / settings.LIPSCHITZ_FALL, lipschitz), lipschitz)
-    contradicted = seen.along_step > settings.LIPSCHITZ_SLACK * lipschitz
-    return jnp.where(blew_up, settings.BLOW_UP_RISE * raised, jnp.where(contradicted, raised, lowered))
+    enough = LIPSCHITZ_MARGIN * jnp.maximum(seen.along_step, seen.steepest)
+    lowered = jnp.where(may_fall, jnp.clip(enough, lipschitz / LIPSCHITZ_FALL, lipschitz), lipschitz)
+    contradicted = seen.along_step > LIPSCHITZ_SLACK * lipschitz
+    return jnp.where(blew_up, BLOW_UP_RISE * raised, jnp.where(contradicted, raised, lowered))
 
 
 def backtrack(data: SolverData, state: LoopState, before: Checked) -> LoopState:
@@ -55,9 +68,7 @@ def backtrack(data: SolverData, state: LoopState, before: Checked) -> LoopState:
     error, earlier = (c.residuals.tangent.squared(weight) for c in (state.current, before))
     # Stable steps neither raise the residual much, nor travel much further than it says.
     travel = (lipschitz * tree.norm(point.x - before.point.x)) ** 2 / weight
-    unstable = (jnp.maximum(error, travel) > settings.BLOW_UP**2 * earlier) & (
-        residuals.total > data.tol**0.5
-    )
+    unstable = (jnp.maximum(error, travel) > BLOW_UP**2 * earlier) & (residuals.total > data.tol**0.5)
     blew_up = unstable | ~jnp.isfinite(residuals.total)
     extrapolated, _ = data.split(state.steps, state.factor, point).coordinates(state.method_state.last.y)
     seen = _secants(data, point.x, extrapolated, state.steepest)
@@ -71,4 +82,4 @@ def backtrack(data: SolverData, state: LoopState, before: Checked) -> LoopState:
         restart=state.restart | (revised > lipschitz),
         steepest=seen.direction,
         backtracks=backtracks,
-    ).ended(blew_up & (backtracks > settings.MAX_BACKTRACKS), Status.DIVERGED)
+    ).ended(blew_up & (backtracks > MAX_BACKTRACKS), Status.DIVERGED)

@@ -1,6 +1,5 @@
 """Pairing a method with a splitting, and checking a user's steps against the method's bound."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from jax import lax
 
 from fastfb_jax.base.checks import is_traced
 from fastfb_jax.base.struct import PyTree
+from fastfb_jax.compat import tracing
 from fastfb_jax.methods.base import Method
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point
@@ -61,7 +61,7 @@ def check_steps(
             form, x = _without_vectors(form), _blank(x)
     method = method if isinstance(method, Method) else method(form, splitting)
     known = not is_traced((form, x, method, splitting))
-    with jax.core.eval_context() if known else contextlib.nullcontext():
+    with tracing.evaluating(known):
         violation = _violation(*lax.stop_gradient((form, x, method, splitting)))
     if violation is None:
         return True

@@ -25,6 +25,13 @@ from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point, join
 from fastfb_jax.problems.scaling import hessian_diagonal
 
+# A certificate must rule out all points up to the inverse of this times the current size,
+CERTIFICATE_ACCURACY = settings.ByPrecision(1e-7, 2e-5)
+# by a margin of this many roundings.
+CERTIFICATE_ROUNDINGS = 100
+# A ray's curvature is zero within this many roundings of its terms.
+FLAT_ROUNDINGS = 4
+
 
 class Evidence(NamedTuple):
     """What the difference of two iterates shows."""
@@ -62,8 +69,8 @@ def examine(
 
 def _proves(margin: Any, residual: jax.Array, norm: jax.Array, size: jax.Array) -> jax.Array:
     """For the 1-norms of a certificate's residual and of itself, and the size of the points to rule out."""
-    rounding = settings.CERTIFICATE_ROUNDINGS * jnp.finfo(norm.dtype).eps
-    return margin > size * (residual / settings.CERTIFICATE_ACCURACY(norm.dtype) + rounding * norm)
+    rounding = CERTIFICATE_ROUNDINGS * jnp.finfo(norm.dtype).eps
+    return margin > size * (residual / CERTIFICATE_ACCURACY(norm.dtype) + rounding * norm)
 
 
 def _farkas(
@@ -120,7 +127,7 @@ def _ray(
     )
     # Judged by the ray's own terms and a harmonic mean, so that a heavy weight elsewhere flattens nothing.
     terms = jnp.maximum(terms, square * count / nonzero(inverses))
-    flat = (curvature <= settings.FLAT_ROUNDINGS * jnp.finfo(form.dtype).eps * terms) & (square > 0)
+    flat = (curvature <= FLAT_ROUNDINGS * jnp.finfo(form.dtype).eps * terms) & (square > 0)
     size = jnp.maximum(residuals.dual_size, scales.dual_floor)
     descends = _proves(-(column_slope + row_slope + slope), residual, norm, size)
     flat_to_rounding = whole[0] < structure.resolution * whole[1] if rounded else jnp.asarray(False)

@@ -12,7 +12,7 @@ until each of its rows has about unit length.
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import loops
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.linalg import operators
 from fastfb_jax.linalg.guards import first_positive
@@ -20,6 +20,12 @@ from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point, join
 from fastfb_jax.problems.scaling import hessian_diagonal
+
+# The system is equilibrated until no row's length is further from 1 than this factor.
+CONDITIONING_PASSES = 12
+CONDITIONED = 4
+# A step times a multiplier may exceed x by eps to minus this power, which leaves x a quarter of its digits.
+READABLE_POWER = 0.75
 
 
 def _diagonal_jacobian(form: Form, v: jax.Array, steps: jax.Array) -> jax.Array:
@@ -37,7 +43,7 @@ def _diagonal_jacobian(form: Form, v: jax.Array, steps: jax.Array) -> jax.Array:
 
 def _readable(form: Form, point: Point, steps: jax.Array, given: jax.Array, jacobian: jax.Array) -> jax.Array:
     """Limit the steps so that the piece of the prox can still be read from x + step·subgradient."""
-    reach, tiny = jnp.finfo(form.dtype).eps ** -settings.READABLE_POWER, 16 * jnp.finfo(form.dtype).tiny
+    reach, tiny = jnp.finfo(form.dtype).eps ** -READABLE_POWER, 16 * jnp.finfo(form.dtype).tiny
     # Beside a kink, x is all that tells a moving entry from a held one.
     limit = jnp.where(point.primal != 0, reach * jnp.abs(point.primal / point.multipliers), jnp.inf)
     limited = jnp.where(jacobian > 0.5, jnp.minimum(steps, limit), steps)
@@ -78,11 +84,11 @@ def equilibrated_steps(form: Form, point: Point, given: jax.Array) -> jax.Array:
         lengths = first_positive(jnp.sqrt(lengths))
         (imbalance,) = tally(peaks=[present * jnp.log(lengths)])
         steps = _readable(form, point, trade * steps * jnp.where(is_x, 1 / lengths, lengths), given, jacobian)
-        unfinished = imbalance > jnp.log(settings.CONDITIONED)
-        return jnp.where(unfinished, count + 1, settings.CONDITIONING_PASSES), form.pool(steps)
+        unfinished = imbalance > jnp.log(CONDITIONED)
+        return jnp.where(unfinished, count + 1, CONDITIONING_PASSES), form.pool(steps)
 
     start = jnp.int32(0), given
-    return _power_of_four(loops.while_loop(lambda c: c[0] < settings.CONDITIONING_PASSES, one_pass, start)[1])
+    return _power_of_four(loops.while_loop(lambda c: c[0] < CONDITIONING_PASSES, one_pass, start)[1])
 
 
 def _power_of_four(steps: jax.Array) -> jax.Array:

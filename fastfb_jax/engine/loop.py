@@ -1,48 +1,70 @@
-"""The solver's loop: a chunk of a method's steps, a check, and a decision."""
+"""The solver's loop. A round is a chunk of a method's steps, a check, and a decision.
+
+A round may be speculative. Its point then goes to Newton steps unmeasured, and only a solution is kept. Such
+are the rounds that identify the active set (see `reweighting`), and the one without a chunk that opens the
+loop from a good start.
+"""
+
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import loops, refill, settings
-from fastfb_jax.base.fusion import fuse
-from fastfb_jax.engine import monitor, restarts, termination
+from fastfb_jax.base.fusion import as_carry, fuse
+from fastfb_jax.engine import monitor, restarts, reweighting, termination
 from fastfb_jax.engine.backtracking import backtrack
 from fastfb_jax.engine.certificates import Evidence
-from fastfb_jax.engine.check import check
-from fastfb_jax.engine.interior.choice import polishes_first_pass
+from fastfb_jax.engine.check import Request, check
 from fastfb_jax.engine.newton import schedule
 from fastfb_jax.engine.residuals import Residuals, measure
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import Checked, LoopState, Progress, SolverData
-from fastfb_jax.linalg import operators
+from fastfb_jax.linalg import operators, tree
 from fastfb_jax.methods.base import State
 from fastfb_jax.problems.point import Point
-from fastfb_jax.splittings.base import Split
+from fastfb_jax.splittings.base import Split, lipschitz_bounds
 
 
-def iterate(data: SolverData, begun: Progress, warm: bool, pause: jax.Array | None) -> Progress:
-    """Run until the instance has a status, or has taken `pause` steps."""
-    form, zero, yes = data.form, jnp.int32(0), jnp.asarray(True)
-    data = data.replace(scales=data.scales.with_squares(form))
-    point, steps = begun.current.point, begun.steps
+class Schedule(NamedTuple):
+    """How one run of the loop begins and ends. Steps are counted from the start of the solve."""
+
+    # A start with a lower residual goes straight to Newton steps, as does a solution rounded to float32.
+    newton_below: Any = None
+    identification: Any = None  # the steps in which ADMM is reweighted to identify the active set
+    pause: Any = None  # the steps after which another stage has its turn
+    attempts: Any = True  # whether Newton attempts follow the ordinary rounds
+
+    @property
+    def only_identifies(self) -> bool:
+        return isinstance(self.pause, int) and self.pause == self.identification
+
+
+def iterate(data: SolverData, begun: Progress, plan: Schedule) -> Progress:
+    """Run until the instance has a status, or the schedule pauses."""
+    form, yes, identifies = data.form, jnp.asarray(True), plan.identification is not None
+    (point, residuals), steps = begun.current, begun.steps
+    if identifies:
+        data = data.replace(setup=reweighting.setup(data))
+    elif data.setup.is_deferred:
+        setup = data.splitting.setup(form.structure, data.setup.scaling, data.in_blocks)
+        data = data.replace(setup=operators.for_blocks(setup) if data.in_blocks else setup)
+        steps = steps._replace(lipschitz=lipschitz_bounds(form, setup, point.x).upper)
+    if not plan.only_identifies:
+        data = data.replace(scales=data.scales.with_squares(form))
     known = measure(form, data.scales, point) if data.backtracks else Residuals.unknown(form.dtype)
+    newton_first, lowest, goal = None, known.total, data.tol
+    if plan.newton_below is not None and schedule.has_newton_phase(data):
+        newton_first = (residuals.total < plan.newton_below) | (residuals.lenient <= data.tol)
+        goal = schedule.ideal(data) if identifies else goal
+        lowest = jnp.where(newton_first, residuals.total, lowest) if data.options.interior else lowest
     # The first chunk factorises and starts the method, as any restart does, so that is compiled once.
     factor = loops.zeros_like_result(lambda: data.factor(steps))
-    # A solution that was rounded to float32 lacks only digits, which a Newton step restores.
-    rounded = warm and form.structure.widened and schedule.has_newton_phase(data)
-    stepless = begun.current.residuals.lenient <= data.tol if rounded else None
-    next_newton, lowest = jnp.int32(schedule.first_attempt(data)), known.total
-    if data.options.interior and schedule.has_newton_phase(data):
-        # An interior point near the solution also goes straight to the Newton steps.
-        last, total = pause is None or pause >= data.options.max_iter, begun.current.residuals.total
-        near = last & (total < settings.NEAR_SOLUTION)
-        stepless, lowest = near if stepless is None else stepless | near, jnp.where(near, total, lowest)
-        if not polishes_first_pass(form):
-            next_newton = jnp.where(last, next_newton, data.options.max_iter)
     start = LoopState(
-        status=begun.status,
+        status=begun.ended(residuals.total <= goal, Status.SOLVED).status,
         iterations=begun.iterations,
-        current=Checked(point, known),
+        current=Checked(point, known if data.backtracks else residuals),
         anchor=point,
         anchor_tangent=known.tangent,
         anchored_at=begun.iterations,
@@ -52,43 +74,67 @@ def iterate(data: SolverData, begun: Progress, warm: bool, pause: jax.Array | No
         factor=factor,
         restart=yes,
         refactor=yes,
-        stepless=stepless,
-        next_newton=next_newton,
-        pause=pause,
+        factors=jnp.ones_like(data.scales.units) if identifies else None,
+        identification=jnp.int32(plan.identification) if identifies else None,
+        newton_first=newton_first,
+        next_newton=jnp.int32(jnp.where(plan.attempts, schedule.first_attempt(data), data.options.max_iter)),
+        pause=None if plan.pause is None else jnp.int32(plan.pause),
         lowest=lowest,
         lowest_at=begun.iterations,
         certificate=begun.certificate,
         seeking_feasibility=begun.seeking_feasibility,
-        backtracks=zero if data.backtracks else None,
+        backtracks=jnp.int32(0) if data.backtracks else None,
         steepest=operators.probe(point.size, form.dtype) if data.backtracks else None,
     )
-    end = refill.while_loop(LoopState.proceeds, _round, data, start, data.lanes(opening=False))
+    body = functools.partial(_round, plan.only_identifies)
+    lanes, opening = data.lanes(), None
+    if plan.only_identifies:
+        # These few rounds are not worth a queue.
+        lanes = lanes._replace(accelerator=None)
+    elif isinstance(plan.identification, int):
+        opening = functools.partial(_round, True)
+    end = refill.while_loop(LoopState.proceeds, body, data, as_carry(start), lanes, opening)
     return Progress(**{name: getattr(end, name) for name in Progress._fields})
 
 
-def _round(data: SolverData, state: LoopState) -> LoopState:
-    data = data.replace(form=data.form.replace(q=jnp.where(state.seeking_feasibility, 0, data.form.q)))
-    earlier, before = state, state.current
-    if state.stepless is None:
-        state, point, budget = _chunk(data, state)
+def _round(only_identifies: bool, data: SolverData, earlier: LoopState) -> LoopState:
+    data = data.replace(form=data.form.replace(q=jnp.where(earlier.seeking_feasibility, 0, data.form.q)))
+    before = earlier.current
+    if earlier.newton_first is None:
+        stepped = _chunk(data, earlier)
     else:
-        skipped = state._replace(stepless=jnp.asarray(False))
-        only_newton = skipped, before.point, jnp.int32(settings.ACTIVE_SET_STEPS)
-        state, point, budget = loops.when(~state.stepless, lambda _: _chunk(data, skipped), only_newton)
-    state, evidence = check(data, state, point, budget)
+        state = earlier._replace(newton_first=jnp.asarray(False))
+        stepped = loops.when(~earlier.newton_first, functools.partial(_chunk, data), state)
+    attempt = schedule.attempt(data, earlier, stepped.iterations)
+    difference = tree.subtract(stepped.current.point, before.point)
+    request = Request(*fuse((stepped.current, difference, attempt)), earlier.steps.primal_weight)
+    found = check(data, request, only_identifies)
     if data.monitor is not None:
         # A vectorised batch also steps its finished instances, whose results are thrown away.
-        shown = state.iterations, state.current.residuals.total
+        shown = stepped.iterations, found.residual
         monitor.update(data.monitor, *(jnp.where(earlier.running, value, 0) for value in shown))
-    state = termination.if_converged(data, state)
+    checked = termination.if_converged(data, stepped._replace(current=found.current))
+    if only_identifies:
+        return fuse(_begin_afresh(data, checked), scalars_only=True)
+    next_newton = jnp.where(attempt.budget > 0, 2 * checked.iterations, checked.next_newton)
+    state = checked._replace(restart=found.kept, next_newton=next_newton)
+    state = _decide(data, state, before, found.evidence)
+    if earlier.newton_first is not None or earlier.factors is not None:
+        state = loops.select(attempt.speculative, _begin_afresh(data, checked), state)
+    return _move_points(earlier, fuse(state, scalars_only=True), found.evidence)
+
+
+def _decide(data: SolverData, state: LoopState, before: Checked, evidence: Evidence) -> LoopState:
     due = restarts.is_due(state, before)
     state = state._replace(restart=state.restart | (due & data.options.restart))
     state = backtrack(data, state, before) if data.backtracks else termination.if_diverged(state, before)
-    state = termination.if_proved_or_spent(data, restarts.begin_epoch(data, state, due), evidence)
-    if earlier.stepless is not None:
-        # If the Newton steps fail, the loop begins as if they had not been tried.
-        state = loops.select(earlier.stepless & state.running, skipped, state)
-    return _move_points(earlier, fuse(state, scalars_only=True), evidence)
+    return termination.if_proved_or_spent(data, restarts.begin_epoch(data, state, due), evidence)
+
+
+def _begin_afresh(data: SolverData, state: LoopState) -> LoopState:
+    """After a speculative round the loop goes on as if it started at this point, in the next metric."""
+    yes, now, factors = jnp.asarray(True), state.iterations, reweighting.revised_factors(data, state)
+    return state._replace(restart=yes, refactor=yes, anchored_at=now, lowest_at=now, factors=factors)
 
 
 def _move_points(earlier: LoopState, state: LoopState, evidence: Evidence) -> LoopState:
@@ -106,8 +152,9 @@ def _move_points(earlier: LoopState, state: LoopState, evidence: Evidence) -> Lo
     )
 
 
-def _chunk(data: SolverData, state: LoopState) -> tuple[LoopState, Point, jax.Array]:
-    factor, near = state.factor, state.current.point
+def _chunk(data: SolverData, state: LoopState) -> LoopState:
+    """The state after some steps, whose point is not yet measured."""
+    data, factor, near = reweighting.in_metric(data, state), state.factor, state.current.point
     if factor is not None:
         factor = loops.when(state.refactor, lambda _: data.factor(state.steps), factor)
     split = data.split(state.steps, factor, near)
@@ -115,9 +162,9 @@ def _chunk(data: SolverData, state: LoopState) -> tuple[LoopState, Point, jax.Ar
     method, max_iter = data.method._for_epoch(state.contraction), data.options.max_iter
     length = min(settings.CHUNK, max_iter)
     allowed = jnp.minimum(length, max_iter - state.iterations)
-    state, last_k = state._replace(iterations=state.iterations + allowed), method_state.k + allowed
-    metric, method_state, method, iterations, budget = fuse(
-        (split.replace(form=None), method_state, method, state.iterations, schedule.budget(data, state))
+    last_k = method_state.k + allowed
+    metric, method_state, method, iterations = fuse(
+        (split.replace(form=None), method_state, method, state.iterations + allowed)
     )
     split = metric.replace(form=split.form)
 
@@ -125,15 +172,14 @@ def _chunk(data: SolverData, state: LoopState) -> tuple[LoopState, Point, jax.Ar
         after = method.step(split, before)
         return loops.select(before.k < last_k, after, before) if max_iter % length else after
 
-    method_state, no = loops.repeat(step, method_state, length), jnp.asarray(False)
-    state = state._replace(
+    method_state = loops.repeat(step, method_state, length)
+    return state._replace(
         iterations=iterations,
+        current=Checked(split.certify(method_state.last), Residuals.unknown(data.form.dtype)),
         method_state=method_state,
         factor=factor,
-        restart=no,
-        refactor=no,
+        refactor=jnp.asarray(False),
     )
-    return state, split.certify(method_state.last), budget
 
 
 def _started(data: SolverData, split: Split, point: Point) -> State:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fastfb_jax.base import restaging, settings, x64
-from fastfb_jax.base.closures import Traced
+from fastfb_jax.base import settings
+from fastfb_jax.base.checks import is_traced
 from fastfb_jax.base.struct import PyTree, Struct, instances
+from fastfb_jax.compat import restaging, x64
+from fastfb_jax.compat.closures import Traced
 from fastfb_jax.engine.newton.system import can_factorise
 from fastfb_jax.functions.base import Function, is_users
 from fastfb_jax.functions.retyped import retyped
@@ -22,6 +24,9 @@ from fastfb_jax.problems.terms import Term
 from fastfb_jax.splittings.admm import ADMM
 from fastfb_jax.splittings.base import Splitting
 
+# With no more numbers than this, a step's time is overhead, and float64 costs nothing.
+SMALL_DATA = 2**16
+
 SINGLE, DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
@@ -31,7 +36,10 @@ def check_precision(precision: Any) -> None:
 
 
 class Extended(Struct):
-    """A tree that keeps its digits between two computations, as `high + low` where the program is float32."""
+    """A tree that keeps its digits between two computations, as `high + low` where the program is float32.
+
+    A part of `low` may be `None`.
+    """
 
     high: PyTree
     low: PyTree | None = None
@@ -56,30 +64,47 @@ class Arithmetic(NamedTuple):
         on_tpu = functools.partial(_in_dtype, function, SINGLE) if self.chosen else None
         return x64.call(functools.partial(_in_dtype, function, DOUBLE), on_tpu, *args)
 
+    def entered(self, node: PyTree) -> PyTree:
+        """In the inner dtype, for which x64 must be on."""
+        if not (_is_extended(node) and self.widens):
+            return converted(node, self.data, self.inner)
+        high, low = converted((node.high, node.low), self.data, self.inner)
+        return Extended(jax.tree.map(_sum, low, high, is_leaf=lambda node: node is None))
 
-def choose(form: Form, splitting: Splitting, precision: str | None, polish: bool = True) -> Arithmetic:
-    """By default float32 data are solved in float64, unless the work is in large matrix-free products."""
-    data = np.dtype(form.dtype)
-    if precision is not None:
-        return Arithmetic(data, np.dtype(precision), False)
-    widens = not is_large_and_matrix_free(form, splitting, polish) and follows_the_arithmetic(form)
-    return Arithmetic(data, DOUBLE if widens else data, True)
+    def split(self, exact: PyTree) -> Extended:
+        """As the sum of two trees in the data's dtype."""
+        low = jax.tree.map(lambda v: _remainder(v) if tree.is_floating(v) else v, exact)
+        return Extended(*converted((jax.tree.map(rounded, exact), low), self.inner, self.data))
 
 
 def is_large_and_matrix_free(form: Form, splitting: Splitting, polish: bool) -> bool:
     if isinstance(splitting, ADMM) or (polish and can_factorise(form)):
         return False
     size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(form))
-    return size > settings.SMALL_DATA or sum(form.K.shape) > settings.MAX_DENSE_JACOBIAN
+    return size > SMALL_DATA or sum(form.K.shape) > settings.MAX_DENSE_JACOBIAN
 
 
 def follows_the_arithmetic(form: Form) -> bool:
     """Whether no function of the user's calls out to code that has one dtype only."""
+    return all(function.follows_its_arguments for function in _users_code(form))
+
+
+def is_self_contained(form: Form, method: Any = None) -> bool:
+    """Whether the user's code has no effect, and holds no traced value but the leaves of the form."""
+    leaves = set(map(id, jax.tree.leaves(form)))
+    staged = _users_code(form)
+    hidden = [c for function in staged for c in function.constants if id(c) not in leaves]
+    # Only a class inside a function can close over anything.
+    local = "<locals>" in type(method).__qualname__
+    return not (local or is_traced(hidden) or any(f.hides_traced_value or f.has_effects for f in staged))
+
+
+def _users_code(form: Form) -> list[Traced]:
     staged = instances(Traced, form)
     for term, method in ((form.f, _prox), (form.g, _prox), (form.smooth, Term.value)):
         if term is not None and any(map(is_users, instances(Function, term))):
             staged.append(Traced(functools.partial(method, term), jnp.zeros(term.layout.size, form.dtype)))
-    return all(function.follows_its_arguments for function in staged)
+    return staged
 
 
 def _prox(term: Term, x: jax.Array) -> jax.Array:
@@ -88,21 +113,16 @@ def _prox(term: Term, x: jax.Array) -> jax.Array:
 
 def _in_dtype(function: Callable[..., PyTree], dtype: Any, *args: PyTree) -> PyTree:
     """float32 in and out, and `dtype` between."""
+    arithmetic = Arithmetic(SINGLE, dtype, False)
 
-    def join(node: Any) -> Any:
-        if not _is_extended(node):
-            return converted(node, SINGLE, dtype)
-        high, low = converted((node.high, node.low), SINGLE, dtype)
-        return Extended(jax.tree.map(lambda a, b: a + b if tree.is_floating(a) else a, high, low))
+    def left(node: Any) -> Any:
+        return arithmetic.split(node.high) if _is_extended(node) else converted(node, dtype, SINGLE)
 
-    def split(node: Any) -> Any:
-        if not _is_extended(node):
-            return converted(node, dtype, SINGLE)
-        low = jax.tree.map(lambda v: _remainder(v) if tree.is_floating(v) else v, node.high)
-        return Extended(*converted((jax.tree.map(rounded, node.high), low), dtype, SINGLE))
+    return jax.tree.map(left, function(*map(arithmetic.entered, args)), is_leaf=_is_extended)
 
-    result = function(*map(join, args))
-    return jax.tree.map(split, result, is_leaf=_is_extended)
+
+def _sum(low: Any, high: Any) -> Any:
+    return high + low if low is not None and tree.is_floating(high) else high
 
 
 def _is_extended(node: Any) -> bool:

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fastfb_jax.base import settings
 from fastfb_jax.base.checks import is_traced
 from fastfb_jax.base.loops import across_batch
 from fastfb_jax.engine.solution import Solution, Status
 from fastfb_jax.problems import faults
 from fastfb_jax.problems.faults import Fault
 from fastfb_jax.problems.types import Inclusion, Problem
+
+# Below this many roundings, a warning says that `tol` is out of reach.
+REACHABLE_ROUNDINGS = 50
 
 
 class SolverWarning(UserWarning):
@@ -91,7 +93,7 @@ def warn_of_unreachable(tol: Any, dtype: Any) -> None:
 
 
 def _beyond_reach(tol: Any, dtype: Any) -> str:
-    if tol is None or float(tol) >= settings.REACHABLE_ROUNDINGS * np.finfo(dtype).eps:
+    if tol is None or float(tol) >= REACHABLE_ROUNDINGS * np.finfo(dtype).eps:
         return ""
     return (
         f" The tolerance tol = {float(tol):.0e} is below the reach of {dtype.name}, so progress ends first."

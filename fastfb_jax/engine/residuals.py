@@ -45,6 +45,13 @@ from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point, join
 
+# θ: the share for which the terms that cancel count.
+CANCELLING_SHARE = 0.01
+# Rows in float64 are often printed to no more digits than float32 has. That excuses this many floors at most.
+PRINTED_FLOORS = 1000
+# Where rounding is forgiven, the gap may be this many times `tol`. A point far along a ray has more.
+LENIENT_GAP = 1000
+
 _SINGLE_EPS, _DOUBLE_EPS = (float(np.finfo(dtype).eps) for dtype in (np.float32, np.float64))
 
 
@@ -148,15 +155,15 @@ def judge(form: Form, scales: ResidualScales, point: Point, eps: float | None = 
     column_floor = floor(form.split(scales.floors)[0], jnp.minimum(slope / column, largest_column))
     # Terms of Px that dwarf every net force mean ill conditioning, where a small residual says little.
     if system.can_factorise(form):
-        for_rows = jnp.maximum(settings.CANCELLING_SHARE, rounding) * rows.cancelling + row_floor
-        counted = jnp.minimum(settings.CANCELLING_SHARE * columns.cancelling, slope / column)
+        for_rows = jnp.maximum(CANCELLING_SHARE, rounding) * rows.cancelling + row_floor
+        counted = jnp.minimum(CANCELLING_SHARE * columns.cancelling, slope / column)
         for_columns = jnp.maximum(counted, rounding * columns.cancelling) + column_floor
     else:
         for_rows = rows.cancelling + row_floor
         for_columns = jnp.minimum(columns.cancelling, slope / column) + column_floor
     coarse = settings.DATA_ROUNDINGS * form.structure.resolution * per_tol
     printed = jnp.minimum(
-        settings.DATA_ROUNDINGS * _SINGLE_EPS * per_tol * rows.cancelling, settings.PRINTED_FLOORS * row_floor
+        settings.DATA_ROUNDINGS * _SINGLE_EPS * per_tol * rows.cancelling, PRINTED_FLOORS * row_floor
     )
     by_row, by_column = relative(rows, for_rows), relative(columns, for_columns)
     worst_row, worst_column, primal, dual = tally(
@@ -174,7 +181,7 @@ def judge(form: Form, scales: ResidualScales, point: Point, eps: float | None = 
         # For a quadratic h the duality gap is the difference of these two products.
         gap = (jnp.abs(on_rows) + jnp.abs(on_columns)) / (value + rounding * primal_size * slope)
         # Far along a ray, the terms are large enough to excuse anything but the gap.
-        dual = jnp.maximum(dual, jnp.abs(on_columns) / (settings.LENIENT_GAP * value))
+        dual = jnp.maximum(dual, jnp.abs(on_columns) / (LENIENT_GAP * value))
     total = jnp.maximum(jnp.maximum(worst_row, worst_column), gap)
     # A maximum may drop a NaN on some backends; a sum never does.
     finite = jnp.isfinite(primal_square + dual_square + total)

@@ -11,14 +11,26 @@ from fastfb_jax.engine.state import Checked, LoopState, SolverData
 from fastfb_jax.linalg import tree
 from fastfb_jax.splittings.linearised import Linearised
 
+# The restart rule of cuPDLPx (Lu, Peng and Yang, 2025).
+SUFFICIENT_DECAY = 0.2
+NECESSARY_DECAY = 0.8
+LONGEST_EPOCH = 0.36
+# The primal weight stays within this factor of its guesses.
+WEIGHT_RANGE = settings.ByPrecision(1e6, 1e3)
+# Without a factor, one residual may lag this far behind the other. Then the weight moves by the second.
+RESIDUAL_IMBALANCE = 100
+BALANCING_CHANGE = 2
+# A smaller change of it is not worth a new factorisation.
+REFACTOR_AT = 1.5
+
 
 def restart_is_due(
     now: Tangent, at_last_check: Tangent, at_last_restart: Tangent, weight: jax.Array, epoch: Any, steps: Any
 ) -> jax.Array:
     """Sufficient decay, necessary decay without local progress, or a long epoch."""
-    sufficient = now.is_below(at_last_restart, weight, settings.SUFFICIENT_DECAY)
-    necessary = now.is_below(at_last_restart, weight, settings.NECESSARY_DECAY)
-    long = jnp.asarray(epoch, weight.dtype) >= settings.LONGEST_EPOCH * jnp.asarray(steps, weight.dtype)
+    sufficient = now.is_below(at_last_restart, weight, SUFFICIENT_DECAY)
+    necessary = now.is_below(at_last_restart, weight, NECESSARY_DECAY)
+    long = jnp.asarray(epoch, weight.dtype) >= LONGEST_EPOCH * jnp.asarray(steps, weight.dtype)
     return sufficient | (necessary & at_last_check.is_below(now, weight)) | long
 
 
@@ -31,7 +43,7 @@ def revised_weight(
 
 
 def _within_reach(weight: jax.Array, guesses: tuple[Any, Any]) -> jax.Array:
-    reach = settings.WEIGHT_RANGE(weight.dtype)
+    reach = WEIGHT_RANGE(weight.dtype)
     return jnp.clip(weight, jnp.minimum(*guesses) / reach, jnp.maximum(*guesses) * reach)
 
 
@@ -72,7 +84,7 @@ def _adapt_weight(data: SolverData, state: LoopState) -> LoopState:
     new = revised_weight(old, primal, dual, guesses, settings.WEIGHT_CHANGE)
     if isinstance(data.splitting, Linearised) and data.form.b.size:
         new = _within_reach(_balancing(old, new, state.current.residuals), guesses)
-    least = 1 if state.factor is None else settings.REFACTOR_AT
+    least = 1 if state.factor is None else REFACTOR_AT
     changes = state.restart & state.running & ((new > least * old) | (old > least * new))
     return state._replace(
         steps=state.steps._replace(primal_weight=jnp.where(changes, new, old)), refactor=changes
@@ -84,6 +96,6 @@ def _balancing(old: jax.Array, new: jax.Array, residuals: Residuals) -> jax.Arra
 
     A larger weight shortens the primal steps, so x moves less, which asks for a larger weight again.
     """
-    limit, change = settings.RESIDUAL_IMBALANCE, settings.BALANCING_CHANGE
+    limit, change = RESIDUAL_IMBALANCE, BALANCING_CHANGE
     new = jnp.where(residuals.dual > limit * residuals.primal, jnp.minimum(new, old / change), new)
     return jnp.where(residuals.primal > limit * residuals.dual, jnp.maximum(new, old * change), new)

@@ -18,10 +18,20 @@ from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import join
 from fastfb_jax.problems.scaling import Scaling, hessian_diagonal
 
+# Below these tolerances, rounding in the steps ends progress on ordinary problems.
+TOL = settings.ByPrecision(1e-8, 1e-5)
+# For float32 data that are solved in float64: the rounding of the returned point.
+WIDENED_TOL = 1e-7
+# Data this much smaller than the problem's natural size are taken for rounding noise.
+NEGLIGIBLE_DATA = 1e-6
+# First-order steps cannot meet a row whose terms vanish to the scale of the tiniest data.
+MATRIX_FREE_PERCENTILE = 99
+PERCENTILE_SAMPLE = 4096
+
 
 def default_tol(dtype: Any, data_dtype: Any = None) -> float:
     """For an arithmetic, and for data that may be coarser."""
-    return settings.WIDENED_TOL if (dtype, data_dtype) == (jnp.float64, jnp.float32) else settings.TOL(dtype)
+    return WIDENED_TOL if (dtype, data_dtype) == (jnp.float64, jnp.float32) else TOL(dtype)
 
 
 def tolerance(form: Form, tol: jax.Array | None) -> jax.Array:
@@ -35,8 +45,8 @@ def harmonic_terms(data: jax.Array) -> list[jax.Array]:
 
 
 def _percentile(data: jax.Array) -> jax.Array:
-    sample = jnp.sort(jnp.abs(jnp.append(data[:: len(data) // settings.PERCENTILE_SAMPLE | 1], 0)))
-    return sample[len(sample) * settings.MATRIX_FREE_PERCENTILE // 100 - 1]
+    sample = jnp.sort(jnp.abs(jnp.append(data[:: len(data) // PERCENTILE_SAMPLE | 1], 0)))
+    return sample[len(sample) * MATRIX_FREE_PERCENTILE // 100 - 1]
 
 
 def _as_data(form: Form, distances: jax.Array, origin: jax.Array) -> jax.Array:
@@ -87,9 +97,7 @@ class ResidualScales(Struct):
         )
         typical_primal = first_positive(count / inverses)
         natural = jnp.minimum(first_positive(gradient_norm / scaling.curvature), 1)
-        primal_floor = jnp.where(
-            largest > 0, jnp.maximum(largest, settings.NEGLIGIBLE_DATA * natural), natural
-        )
+        primal_floor = jnp.where(largest > 0, jnp.maximum(largest, NEGLIGIBLE_DATA * natural), natural)
         count, inverses = tally(sums=harmonic_terms(jnp.abs(gradient) + diagonal * typical_primal))
         # Where h gives no data, the weights of f and g do.
         penalties = form.f.penalty(typical_primal * column) + form.g.penalty(typical_primal * row)

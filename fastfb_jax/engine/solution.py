@@ -49,7 +49,8 @@ class Solution(Struct):
             then those of `G`. It is empty without constraints.
         objective: The value at `x`, in which sets count as zero; `None` for an `Inclusion`.
         residual: The largest of the relative primal residual, dual residual and gap at the returned point.
-        iterations: The number of first-order steps taken. Newton steps do not count.
+        iterations: The number of first-order steps, interior-point steps or pivots. Newton steps do not
+            count.
         status: A `Status`, as an integer array.
         certificate: A `Certificate`.
         step_ratio: The balance of dual to primal step that the solver had reached, for a warm start.

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import settings
 from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form
+
+# The share of the gradient to which continuation scales f up.
+CONTINUATION = 0.5
 
 
 class Iterate(NamedTuple):
@@ -32,7 +34,7 @@ def step(form: Form, metric: jax.Array, old: Iterate, continuation: bool) -> Ite
     if continuation:
         slopes = old.gradient, form.primal_prox(argument, steps)[1]
         steepest, steepest_of_f = tally(peaks=[jnp.sqrt(metric) * slope for slope in slopes])
-        steps *= jnp.maximum(settings.CONTINUATION * first_positive(steepest / steepest_of_f), 1)
+        steps *= jnp.maximum(CONTINUATION * first_positive(steepest / steepest_of_f), 1)
     x = form.f.prox(argument, steps)
     change, gradient = x - old.x, form.gradient(x)
     square, curvature = tally(sums=[change**2 / metric, change * (gradient - old.gradient)])

@@ -1,88 +1,90 @@
 """The order of a solve's stages. Each takes only the instances that those before it left unsolved.
 
-1. An opening: the working set, or reweighted ADMM.
-2. Where a factorisation is dear, a first pass of the general loop, which costs a few of them.
-3. Interior-point steps.
-4. The general loop, which alone has a proof of convergence for every problem.
+Most problems run the loop alone, which has a proof of convergence. The working set and the interior-point
+steps have none as they are run, so the loop rescues what they leave undecided.
 """
-
-import functools
 
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import batching, loops
-from fastfb_jax.engine import loop, reweighted, working_set
+from fastfb_jax.base import batching, loops, settings
+from fastfb_jax.engine import loop, reweighting, working_set
 from fastfb_jax.engine.interior import choice
 from fastfb_jax.engine.interior import method as interior
+from fastfb_jax.engine.loop import Schedule
+from fastfb_jax.engine.newton import system
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.start import Start, begin
-from fastfb_jax.engine.state import RUNNING, Progress, SolverData
-from fastfb_jax.linalg import operators
-from fastfb_jax.splittings.base import lipschitz_bounds
+from fastfb_jax.engine.state import RUNNING, Algorithm, Progress, SolverData
 
 
 def iterate(data: SolverData, start: Start, status: jax.Array, lipschitz: jax.Array) -> Progress:
-    form, options, warm = data.form, data.options, False
-    opens = reweighted.applies(form, data.splitting, options, data.in_blocks)
-    opens_cold = opens and reweighted.suits_cold_start(form, options)
-    if working_set.applies(form, options):
+    if data.options.algorithm is Algorithm.WORKING_SET:
         start, iterations = working_set.improve(data, start, status == RUNNING)
-        progress = begin(data, start, status, lipschitz)._replace(iterations=iterations)
-    elif opens_cold or (opens and start.warm is not None):
-        progress = reweighted.iterate(data, begin(data, start, status, lipschitz), start.warm)
-    else:
-        progress, warm = begin(data, start, status, lipschitz), start.warm is not None
-        if not (warm or options.interior):
-            return _general(data, False, None, progress)
+        return _rescued(data, begin(data, start, status, lipschitz)._replace(iterations=iterations))
+    progress, first = begin(data, start, status, lipschitz), _first_schedule(data, start.warm is not None)
+    if data.options.interior:
+        return _with_interior(data, progress, first)
+    return loop.iterate(data, progress, first)
+
+
+def resume(data: SolverData, progress: Progress) -> Progress:
+    """Run the loop from any point, if its status is `RUNNING`. Its residuals may be unknown."""
+    return _if_running(data, progress, Schedule(newton_below=settings.NEAR_SOLUTION))
+
+
+def _rescued(data: SolverData, progress: Progress) -> Progress:
     progress = progress.ended(progress.current.residuals.total <= data.tol, Status.SOLVED)
-    if options.easy_only:
-        if options.interior and not opens_cold:
-            progress = _first_of_the_rest(data, warm, progress)
-        return progress.ended(progress.running, Status.MAX_ITER)
-    return _the_rest(data, warm, progress) if options.interior else _if_running(data, warm, None, progress)
+    if data.options.rescue:
+        return resume(data, progress)
+    return progress.ended(progress.running, Status.MAX_ITER)
 
 
-def _first_of_the_rest(data: SolverData, warm: bool, progress: Progress) -> Progress:
-    if not (steps := choice.first_pass(data)):
-        return _interior(data, progress)
-    data = data.replace(options=data.options._replace(polish=choice.polishes_first_pass(data.form)))
-    return _if_running(data, warm, jnp.int32(steps), progress)
+def _if_running(data: SolverData, progress: Progress, schedule: Schedule) -> Progress:
+    end = loops.when(progress.running, lambda progress: loop.iterate(data, progress, schedule), progress)
+    # First-order steps can lose digits that they never win back.
+    worse = (end.status == Status.MAX_ITER) & (progress.current.residuals.total < end.current.residuals.total)
+    return end._replace(current=loops.select(worse, progress.current, end.current))
 
 
-def _the_rest(data: SolverData, warm: bool, progress: Progress) -> Progress:
-    """Stages 2 and 4 are two turns of one loop, so that they are compiled once."""
+def _first_schedule(data: SolverData, warm: bool) -> Schedule:
+    form, options = data.form, data.options
+    # From a cold start, a sparse problem goes straight to its interior-point steps.
+    sparse = options.interior and (form.separable or system.has_sparse_factor(form))
+    if reweighting.applies(form, data.splitting, options, data.in_blocks) and (warm or not sparse):
+        steps = reweighting.length(form, options)
+        return Schedule(newton_below=jnp.inf if warm else None, identification=steps)
+    return Schedule(newton_below=0.0 if warm else None)
+
+
+def _with_interior(data: SolverData, progress: Progress, first: Schedule) -> Progress:
+    """A first pass of the loop is often enough: for a warm start, small cones or a loose tolerance."""
+    steps = first.identification or choice.first_pass(data)
+    if not steps:
+        progress = progress.ended(progress.current.residuals.total <= data.tol, Status.SOLVED)
+        return _rescued(data, _interior(data, progress))
+    first = first._replace(pause=steps)
+    polishes = bool(first.identification) or choice.polishes_first_pass(data.form)
+    if not data.options.rescue:
+        unpolished = data.replace(options=data.options._replace(polish=polishes))
+        return _rescued(data, _interior(data, loop.iterate(unpolished, progress, first)))
 
     def turn(carry: tuple[jax.Array, Progress]) -> tuple[jax.Array, Progress]:
         last, progress = carry
-        begun = loops.when(last & progress.running, functools.partial(_interior, data), progress)
-        pause = jnp.where(last, jnp.int32(data.options.max_iter), steps) if steps else None
-        end = _if_running(data, warm, pause, begun)
-        # First-order steps can lose digits that they never win back.
-        worse = (end.status == Status.MAX_ITER) & (
-            begun.current.residuals.total < end.current.residuals.total
+        schedule = Schedule(
+            newton_below=jnp.where(last, settings.NEAR_SOLUTION, first.newton_below or 0.0),
+            identification=first.identification and jnp.where(last, 0, first.identification),
+            pause=jnp.where(last, data.options.max_iter, steps),
+            attempts=last | polishes,
         )
-        return jnp.asarray(True), end._replace(current=loops.select(worse, begun.current, end.current))
+        progress = _interior(data, progress, last)
+        return jnp.asarray(True), _if_running(data, progress, schedule)
 
-    steps = choice.first_pass(data)
-    if not steps:
-        return turn((jnp.asarray(True), progress))[1]
+    # The first pass and the rescue are two turns of one loop, so that they are compiled once.
     return loops.repeat(turn, (jnp.asarray(False), progress), 2)[1]
 
 
-def _interior(data: SolverData, progress: Progress) -> Progress:
+def _interior(data: SolverData, progress: Progress, wanted: jax.Array | bool = True) -> Progress:
     """A CPU holds the factor of only one instance of a block at a time."""
-    return (batching.instancewise(interior.iterate) if data.in_blocks else interior.iterate)(data, progress)
-
-
-def _if_running(data: SolverData, warm: bool, pause: jax.Array | None, progress: Progress) -> Progress:
-    return loops.when(progress.running, functools.partial(_general, data, warm, pause), progress)
-
-
-def _general(data: SolverData, warm: bool, pause: jax.Array | None, progress: Progress) -> Progress:
-    if data.setup.is_deferred:
-        setup = data.splitting.setup(data.form.structure, data.setup.scaling, data.in_blocks)
-        data = data.replace(setup=operators.for_blocks(setup) if data.in_blocks else setup)
-        lipschitz = lipschitz_bounds(data.form, setup, progress.current.point.x).upper
-        progress = progress._replace(steps=progress.steps._replace(lipschitz=lipschitz))
-    return loop.iterate(data, progress, warm, pause)
+    run = batching.instancewise(interior.iterate) if data.in_blocks else interior.iterate
+    return loops.when(wanted & progress.running, lambda progress: run(data, progress), progress)

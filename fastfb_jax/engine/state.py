@@ -1,11 +1,11 @@
 """What the solver's loop carries: the part that stays fixed, and the part that moves."""
 
+import enum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import settings
 from fastfb_jax.base.refill import Lanes
 from fastfb_jax.base.struct import PyTree, Struct, static
 from fastfb_jax.engine.monitor import Monitor
@@ -19,8 +19,21 @@ from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point
 from fastfb_jax.splittings.base import Setup, Split, Splitting, Steps
 
+# Instances that share large matrices go in such blocks, which makes each product a fast matrix product.
+BLOCK = 64
+# The numbers of the instances that go together: what a CPU's cache holds, and what keeps an accelerator busy.
+CPU_ENTRIES = 2**14
+ACCELERATOR_ENTRIES = 2**19
+
 # The status of an instance that has none yet.
 RUNNING = -1
+
+
+class Algorithm(enum.Enum):
+    ACTIVE_SET = "Proximal steps with active-set pivots"
+    INTERIOR = "Interior-point steps"
+    WORKING_SET = "A working set of columns"
+    FAST_FB = "First-order steps"
 
 
 class Options(NamedTuple):
@@ -34,14 +47,19 @@ class Options(NamedTuple):
     # Whether the method and the splitting are the solver's own choice.
     default: bool = False
     precision: str | None = None
-    # Leave out the general loop, and end with `MAX_ITER` where it would start.
-    easy_only: bool = False
-    # Whether interior-point steps come before the general loop.
-    interior: bool = False
+    # Whether the loop goes on from a point that the working set or the interior-point steps left undecided.
+    # Without it, such a solve ends there with `MAX_ITER`.
+    rescue: bool | None = None
+    # The plan's, once there is one.
+    algorithm: Algorithm | None = None
 
     @property
-    def opens(self) -> bool:
-        """Whether a working set or reweighted ADMM may come before the general loop."""
+    def interior(self) -> bool:
+        return self.algorithm is Algorithm.INTERIOR
+
+    @property
+    def all_defaults(self) -> bool:
+        """Whether the solver chooses the algorithm, with all its aids."""
         return self.default and self.scale and self.restart and self.adapt and self.polish
 
 
@@ -69,20 +87,16 @@ class SolverData(Struct):
         """Whether the primal weight is revised regularly."""
         return self.options.adapt and self.options.restart and not self.splitting.fixed
 
-    def lanes(self, opening: bool) -> Lanes:
-        """How a batch takes its turns, in reweighted ADMM or in the general loop."""
-        small, entries = system.is_small(self.form), system.entries(self.form, self.in_blocks)
+    def lanes(self) -> Lanes:
+        """How a batch takes its turns."""
         if self.monitor is not None:
             # It hears of the whole batch at once.
             return Lanes(cpu=None, accelerator=None, on_cpu=False)
-        cpu, batch_last = system.cpu_blocks(self.form) if opening else (settings.STRAGGLERS, False)
-        saving = settings.SHARED_SAVING if opening and self.reused else 1
+        entries = system.entries(self.form, self.in_blocks)
         return Lanes(
-            cpu=settings.BLOCK if self.in_blocks else cpu,
-            accelerator=max(saving * settings.ACCELERATOR_ENTRIES // entries, 1),
-            on_cpu=small or self.in_blocks,
-            batch_last=batch_last,
-            whole_first_turn=opening,
+            cpu=BLOCK if self.in_blocks else max(CPU_ENTRIES // entries, 1),
+            accelerator=max(ACCELERATOR_ENTRIES // entries, 1),
+            on_cpu=system.is_small(self.form) or self.in_blocks,
         )
 
     def factor(self, steps: Steps) -> PyTree:
@@ -138,7 +152,9 @@ class LoopState(NamedTuple):
     factor: PyTree
     restart: jax.Array
     refactor: jax.Array
-    stepless: jax.Array | None  # whether the start goes to the Newton steps as it is
+    factors: jax.Array | None  # of ADMM's weights, against the plain ones
+    identification: jax.Array | None  # the number of steps for which those hold
+    newton_first: jax.Array | None  # whether the start goes to the Newton steps as it is
     next_newton: jax.Array
     pause: jax.Array | None  # the number of steps after which another stage has its turn
     lowest: jax.Array  # residual
@@ -152,6 +168,11 @@ class LoopState(NamedTuple):
     @property
     def running(self) -> jax.Array:
         return self.status == RUNNING
+
+    @property
+    def identifying(self) -> jax.Array:
+        assert self.identification is not None
+        return self.iterations < self.identification
 
     def proceeds(self) -> jax.Array:
         return self.running if self.pause is None else self.running & (self.iterations < self.pause)

@@ -11,6 +11,12 @@ from fastfb_jax.engine.residuals import Residuals
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import Checked, LoopState, SolverData
 
+# Below this many roundings, a run without progress for half its length and so many steps has stalled.
+STALL_ROUNDINGS = 1000
+STALL_STEPS = 200
+# The solver tries for so many steps to tell nearly repeated rows apart.
+NEARLY_REPEATED_STEPS = 2000
+
 
 def if_converged(data: SolverData, state: LoopState) -> LoopState:
     residuals, seeking = state.current.residuals, state.seeking_feasibility
@@ -26,7 +32,7 @@ def if_diverged(state: LoopState, before: Checked) -> LoopState:
 
 def stall_level(dtype: Any) -> float:
     """Below this residual, a long run without progress is put down to rounding."""
-    return settings.STALL_ROUNDINGS * float(jnp.finfo(dtype).eps)
+    return STALL_ROUNDINGS * float(jnp.finfo(dtype).eps)
 
 
 def if_proved_or_spent(data: SolverData, state: LoopState, evidence: Evidence) -> LoopState:
@@ -38,9 +44,9 @@ def if_proved_or_spent(data: SolverData, state: LoopState, evidence: Evidence) -
         (state.lowest, state.lowest_at),
     )
     idle = iterations - 2 * lowest_at
-    stalled = (lowest < stall_level(data.form.dtype)) & (idle > settings.STALL_STEPS)
+    stalled = (lowest < stall_level(data.form.dtype)) & (idle > STALL_STEPS)
     nearly = evidence.nearly_repeated_rows & (lowest < settings.NEARLY_REPEATED_ROWS)
-    stalled |= nearly & (idle > settings.NEARLY_REPEATED_STEPS)
+    stalled |= nearly & (idle > NEARLY_REPEATED_STEPS)
     if data.options.interior:
         # What neither interior-point nor Newton steps could finish, more first-order steps seldom will.
         patience = min(settings.PATIENCE * schedule.cost_ratio(data), data.options.max_iter)

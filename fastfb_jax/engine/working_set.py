@@ -1,7 +1,7 @@
 """A working set, which opens a wide solve whose solution leaves most entries at a kink or a bound.
 
 A pass takes the gradient in all columns and chooses a fixed number of them: the support, and then those that
-violate optimality most. Reweighted ADMM solves the problem in these alone. The result is only a warm start.
+violate optimality most. A few rounds of the loop solve in these alone. The result is only a warm start.
 The stopping rule judges it on the whole problem, and the general loop goes on if the support did not fit.
 """
 
@@ -12,17 +12,38 @@ import jax.numpy as jnp
 from jax import lax
 
 from fastfb_jax.base import batching, loops, refill, settings
-from fastfb_jax.engine import monitor, reweighted, sparsa
+from fastfb_jax.engine import loop, monitor, sparsa
 from fastfb_jax.engine.scales import ResidualScales
 from fastfb_jax.engine.start import Start, begin
 from fastfb_jax.engine.state import RUNNING, Options, SolverData
+from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.reductions import tally
+from fastfb_jax.methods.fast_fb import OnDemandFastFB
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.restriction import Known, restrict
 from fastfb_jax.problems.scaling import with_columns
 from fastfb_jax.splittings.admm import ADMM
 from fastfb_jax.splittings.base import Setup
+
+# The working set needs matrices of this many entries, with so many times as many columns as it holds.
+WORKING_SET_ENTRIES = 2**18
+WIDE = 4
+# Its columns for each row of the fit. After steps in all columns, fewer are needed to choose from.
+COLUMNS_PER_ROW = 1 / 2
+GUESSED_COLUMNS_PER_ROW = 3 / 8
+# Its columns for the fit, at most, and for each constraint.
+MAX_WORKING_SET = 1000
+COLUMNS_PER_CONSTRAINT = 8
+# Passes over all columns, and the most steps in each.
+WORKING_SET_PASSES = 24
+PASS_STEPS = 2 * settings.CHUNK
+# Spare room goes to the columns that would enter if the gradient were this many times as steep.
+NEARLY_VIOLATING = 4
+# Steps in all columns before the first pass.
+GUESSING_STEPS = 20
+# Gradient steps in the chosen columns, where there are no constraints.
+GRADIENT_STEPS = 30
 
 
 class _State(NamedTuple):
@@ -36,24 +57,20 @@ class _State(NamedTuple):
 def capacity(form: Form, guessed: bool = False) -> int:
     """A sparse fit uses far fewer columns than it has rows. A constraint needs several to choose from."""
     structure = form.structure
-    rows = structure.B.shape[0] if structure.P is None else structure.P.shape[0] // settings.WIDE
-    share = settings.GUESSED_COLUMNS_PER_ROW if guessed else settings.COLUMNS_PER_ROW
-    return (
-        min(int(share * rows), settings.MAX_WORKING_SET) + settings.COLUMNS_PER_CONSTRAINT * form.K.shape[0]
-    )
+    rows = structure.B.shape[0] if structure.P is None else structure.P.shape[0] // WIDE
+    share = GUESSED_COLUMNS_PER_ROW if guessed else COLUMNS_PER_ROW
+    return min(int(share * rows), MAX_WORKING_SET) + COLUMNS_PER_CONSTRAINT * form.K.shape[0]
 
 
 def applies(form: Form, options: Options) -> bool:
     maps = form.structure.kkt_system().maps
     dense = all(m.stored == m.shape[0] * m.shape[1] for m in maps)
-    large = sum(m.stored for m in maps) >= settings.WORKING_SET_ENTRIES
+    large = sum(m.stored for m in maps) >= WORKING_SET_ENTRIES
     fits = capacity(form, True) > 0 and capacity(form) <= settings.MAX_DENSE_JACOBIAN
-    wide = settings.WIDE * capacity(form) <= form.K.shape[1]
+    wide = WIDE * capacity(form) <= form.K.shape[1]
     sparse = form.structure.quadratic and form.f.function._sparse and form.g.separable
-    steps = settings.GUESSING_STEPS + settings.WORKING_SET_PASSES * (
-        settings.GRADIENT_STEPS + settings.PASS_STEPS
-    )
-    return options.opens and dense and large and fits and wide and sparse and options.max_iter > steps
+    steps = GUESSING_STEPS + WORKING_SET_PASSES * (GRADIENT_STEPS + PASS_STEPS)
+    return options.all_defaults and dense and large and fits and wide and sparse and options.max_iter > steps
 
 
 def improve(data: SolverData, start: Start, running: jax.Array) -> tuple[Start, jax.Array]:
@@ -64,13 +81,13 @@ def improve(data: SolverData, start: Start, running: jax.Array) -> tuple[Start, 
         assert start.dual is not None
         dual = jnp.where(start.warm, start.dual, 0)
     elif _guesses(data):
-        x, iterations = _guess(data, x), jnp.int32(settings.GUESSING_STEPS)
+        x, iterations = _guess(data, x), jnp.int32(GUESSING_STEPS)
     state = _State(
         proceed=running, passes=jnp.int32(0), iterations=iterations, known=Known.at(form, x), dual=dual
     )
     state = state._replace(proceed=running & _goes_on(data, state, start.warm is not None and start.warm))
     # The problems in the chosen columns run one at a time on a CPU, so finished lanes cost little.
-    lanes = data.lanes(opening=False)._replace(cpu=None)
+    lanes = data.lanes()._replace(cpu=None)
     end = refill.while_loop(lambda state: state.proceed, _pass, data, state, lanes)
     sound = running & jnp.isfinite(sum(tally(sums=[end.known.x, end.dual])))
     found = Start(
@@ -99,7 +116,7 @@ def _guess(data: SolverData, x: jax.Array) -> jax.Array:
         new = sparsa.step(data.form, _steps(data), carry[1], continuation=True)
         return jnp.where(_has_room(data, new.x), new.x, carry[0]), new
 
-    return loops.repeat(step, (x, sparsa.Iterate.at(data.form, x)), settings.GUESSING_STEPS)[0]
+    return loops.repeat(step, (x, sparsa.Iterate.at(data.form, x)), GUESSING_STEPS)[0]
 
 
 def _steps(data: SolverData) -> jax.Array:
@@ -132,14 +149,13 @@ def _goes_on(data: SolverData, state: _State, solved: jax.Array | bool) -> jax.A
     worst, scale = tally(peaks=_violations(data, state))
     optimal = solved & (worst <= data.tol * scale)
     hopeful = _has_room(data, state.known.x) & jnp.isfinite(worst)
-    return ~optimal & hopeful & (state.passes < settings.WORKING_SET_PASSES)
+    return ~optimal & hopeful & (state.passes < WORKING_SET_PASSES)
 
 
 def _choose(data: SolverData, state: _State) -> jax.Array:
     """The support, then the violators, then what would violate under a steeper gradient. Groups tie."""
     violations, nearly = (
-        data.form.f.pool(_violations(data, state, steepness)[0])
-        for steepness in (1, settings.NEARLY_VIOLATING)
+        data.form.f.pool(_violations(data, state, steepness)[0]) for steepness in (1, NEARLY_VIOLATING)
     )
     worst, nearest = map(nonzero, tally(peaks=[violations, nearly]))
     ranks = jnp.where(violations > 0, 1 + violations / worst, nearly / nearest)
@@ -171,17 +187,19 @@ def _solve(data: SolverData, state: _State, chosen: jax.Array) -> tuple[Any, ...
         form=form,
         scales=ResidualScales.of(form, scaling, data.tol),
         setup=Setup(scaling),
+        method=tree.cast(OnDemandFastFB(), form.dtype),
         splitting=ADMM(),
         monitor=None,
-        options=data.options._replace(max_iter=settings.PASS_STEPS + settings.CHUNK),
+        options=data.options._replace(max_iter=PASS_STEPS),
         reused=False,
         in_blocks=False,
     )
-    x, steps = state.known.x[chosen], 0 if form.b.size else settings.GRADIENT_STEPS
+    x, steps = state.known.x[chosen], 0 if form.b.size else GRADIENT_STEPS
     x = loops.repeat(lambda z: sparsa.step(form, _steps(part), z, False), sparsa.Iterate.at(form, x), steps).x
     zero, warm = jnp.zeros((), form.dtype), jnp.asarray(True)
     start = begin(part, Start(x=x, warm=warm, dual=state.dual, primal_weight=zero), jnp.int32(RUNNING), zero)
     # After gradient steps the guess is good enough for Newton steps.
-    end = reweighted.iterate(part, start, warm if steps else None)
+    schedule = loop.Schedule(jnp.inf if steps else None, identification=PASS_STEPS, pause=PASS_STEPS)
+    end = loop.iterate(part, start, schedule)
     point, residuals = end.current
     return extend(point.x), point.dual, end.iterations + steps, residuals.total

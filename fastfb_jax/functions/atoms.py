@@ -11,11 +11,12 @@ from fastfb_jax.base.struct import PyTree
 from fastfb_jax.linalg.indexing import take
 from fastfb_jax.linalg.tree import Layout
 
-_PARAMETERS = ("lower", "upper", "curvature", "centre", "slope")
+_PARAMETERS = ("lower", "upper", "curvature", "centre", "slope", "price")
 
 
 class Kind(enum.Enum):
     INTERVAL = enum.auto()  # lower ≤ p ≤ upper
+    ELASTIC = enum.auto()  # the same, but p may lie outside, at `price` for each unit
     BALL = enum.auto()  # ‖p‖₂ ≤ upper
     LORENTZ = enum.auto()
     SEMIDEFINITE = enum.auto()
@@ -41,6 +42,7 @@ class Atom(NamedTuple):
     conjugate: bool = False
     centre: Any = 0.0
     slope: Any = 0.0
+    price: Any = np.inf
 
     def of(self, vector: jax.Array) -> jax.Array:
         return take(vector, self.entries)
@@ -55,16 +57,23 @@ class Atom(NamedTuple):
         }
         return self._replace(entries=self.entries.ravel(), **flat)
 
+    @property
+    def curved(self) -> bool:
+        """Whether the curvature may differ from zero."""
+        return not (type(self.curvature) is float and self.curvature == 0)
+
     def scaled(self, weight: Any) -> "Atom":
         atom = self._replace(slope=weight * self.slope)
-        if not self.conjugate:
-            return atom._replace(curvature=weight * self.curvature)
-        return atom._replace(
-            lower=weight * self.lower, upper=weight * self.upper, curvature=self.curvature / weight
-        )
+        if self.curved:
+            atom = atom._replace(
+                curvature=self.curvature / weight if self.conjugate else weight * self.curvature
+            )
+        if self.conjugate:
+            return atom._replace(lower=weight * self.lower, upper=weight * self.upper)
+        return atom._replace(price=weight * self.price) if self.kind is Kind.ELASTIC else atom
 
     def conjugated(self) -> "Atom":
-        kind = Kind.UNKNOWN if self.kind is Kind.SIMPLEX else self.kind
+        kind = Kind.UNKNOWN if self.kind in (Kind.SIMPLEX, Kind.ELASTIC) else self.kind
         return self._replace(kind=kind, conjugate=not self.conjugate, centre=self.slope, slope=self.centre)
 
 
@@ -78,7 +87,7 @@ def intervals(x: PyTree, conjugate: bool = False, **parameters: PyTree) -> list[
     """Each parameter is a Python number or is shaped like `x`."""
     layout = Layout.of(x)
     flat = {k: v if isinstance(v, float) else layout.flatten(v)[:, None] for k, v in parameters.items()}
-    return blocks(Kind.INTERVAL, x, 1, conjugate=conjugate, **flat)
+    return blocks(Kind.ELASTIC if "price" in flat else Kind.INTERVAL, x, 1, conjugate=conjugate, **flat)
 
 
 def merged(atoms: list[Atom], dtype: Any) -> list[Atom]:

@@ -1,14 +1,12 @@
 """What `solve` asks of a convex function."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base.closures import Opaque
 from fastfb_jax.base.struct import PyTree, Struct
+from fastfb_jax.compat.closures import Opaque
 from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.linalg import tree
@@ -18,20 +16,6 @@ def is_users(function: Any) -> bool:
     """Whether a function, or a class of them, is not the library's own."""
     kind = function if isinstance(function, type) else type(function)
     return not kind.__module__.startswith(f"{__name__.partition('.')[0]}.")
-
-
-def _also_complex(method: Callable[..., Any]) -> Callable[..., Any]:
-    """The library's methods are written for real arrays. JAX would order complex ones without complaint."""
-
-    @functools.wraps(method)
-    def checked(self: "Function", x: PyTree, *args: Any, **kwargs: Any) -> Any:
-        if self._takes_complex or not tree.holds_complex(x):
-            return method(self, x, *args, **kwargs)
-        from fastfb_jax.functions.complex import call  # It imports every function.
-
-        return call(self, method.__name__, x, *args, **kwargs)
-
-    return checked
 
 
 class Function(Struct):
@@ -55,12 +39,7 @@ class Function(Struct):
     # Whether its own code takes complex arrays, and whether it treats their parts as any other entries.
     _takes_complex: ClassVar[bool] = False
     _ignores_parts: ClassVar[bool] = False
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if not (is_users(cls) or cls._takes_complex):
-            for name in {"__call__", "prox", "project"} & vars(cls).keys():
-                setattr(cls, name, _also_complex(vars(cls)[name]))
+    _calls_lapack: ClassVar[bool] = False
 
     def __call__(self, x: PyTree) -> jax.Array:
         """The value at `x`, which is infinite outside the domain."""

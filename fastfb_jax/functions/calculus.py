@@ -12,8 +12,6 @@ from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom
 from fastfb_jax.functions.base import Function, as_proximable, atoms_of, mask, shaped_parameter
 from fastfb_jax.functions.common import everywhere, flatten, floating, like
-from fastfb_jax.functions.log_det import LogDet
-from fastfb_jax.functions.spectral import NuclearNorm, PSDCone
 from fastfb_jax.linalg import tree
 
 ProxMap = Callable[[PyTree, PyTree], PyTree]
@@ -216,7 +214,7 @@ class Zero(Function):
 
 def _decomposes(function: Function) -> bool:
     """Whether the function, or one inside it, calls LAPACK."""
-    return any(instances(kind, function) for kind in (NuclearNorm, PSDCone, LogDet))
+    return any(inner._calls_lapack for inner in instances(Function, function))
 
 
 def _after(earlier: PyTree, x: PyTree) -> PyTree:

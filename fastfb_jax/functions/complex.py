@@ -5,15 +5,15 @@ The inner product is Re⟨a, b⟩. A complex array becomes the real vector of it
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fastfb_jax.base.closures import Opaque
 from fastfb_jax.base.struct import PyTree, static
+from fastfb_jax.compat.closures import Opaque
 from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.balls import L1Ball, L2Ball, LInfBall
 from fastfb_jax.functions.base import Function, is_users
@@ -69,12 +69,32 @@ def real_form(function: Function, layout: Layout, dtype: Any) -> Function:
     )
 
 
+def accept_complex(classes: Iterable[type]) -> None:
+    """Let these functions take complex arrays, which JAX would order without complaint in their real code."""
+    for cls in {base for given in classes for base in given.__mro__ if issubclass(base, Function)} - {
+        Function
+    }:
+        if not cls._takes_complex:
+            for name in {"__call__", "prox", "project"} & vars(cls).keys():
+                setattr(cls, name, _also_complex(vars(cls)[name]))
+
+
+def _also_complex(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def checked(self: Function, x: PyTree, *args: Any, **kwargs: Any) -> Any:
+        if self._takes_complex or not tree.holds_complex(x):
+            return method(self, x, *args, **kwargs)
+        return _call(self, method.__name__, x, *args, **kwargs)
+
+    return checked
+
+
 def _core(function: Function) -> Function:
     """The function inside those that keep its symmetries."""
     return _core(function.function) if type(function) in (Scaled, Conjugate) else function  # type: ignore[attr-defined]
 
 
-def call(function: Function, name: str, x: PyTree, step: PyTree = 1.0) -> Any:
+def _call(function: Function, name: str, x: PyTree, step: PyTree = 1.0) -> Any:
     """The value, the prox or the projection of a function of the library, at a complex x."""
     # A user's subclass gets here through `super()`, and must not be entered again.
     own: Any = object.__new__(next(c for c in type(function).__mro__ if not is_users(c)))

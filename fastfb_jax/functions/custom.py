@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base.closures import Opaque
 from fastfb_jax.base.struct import PyTree
+from fastfb_jax.compat.closures import Opaque
 from fastfb_jax.functions.base import Function, Set
 from fastfb_jax.functions.common import flatten, like
 from fastfb_jax.linalg import tree

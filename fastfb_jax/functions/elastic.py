@@ -49,7 +49,7 @@ class ElasticBox(Function):
     def _atoms(self, x: jax.Array) -> list[Atom]:
         """With one kink, this is the support function of the interval of its slopes."""
         if self.ranged:
-            return super()._atoms(x)
+            return atoms.intervals(x, lower=self.lower, upper=self.upper, price=self.weight)
         below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
         return atoms.intervals(
             x,

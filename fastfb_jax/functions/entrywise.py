@@ -125,6 +125,10 @@ class ElasticNet(Entrywise):
         d = self._map(lambda f, d: jnp.where(f.l2 == 0, d, 0), d)
         return d, self._penalty(d)
 
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        found = self._intervals(x, False, price=lambda f: f.l1, curvature=lambda f: f.l2)
+        return [atom._replace(lower=0.0, upper=0.0) for atom in found]
+
 
 class Huber(Entrywise):
     """Σ weightᵢ·H(xᵢ), where H(t) is ½·t² for |t| ≤ delta and delta·(|t| − ½·delta) beyond.

@@ -69,6 +69,8 @@ class LogDet(Function):
 
     weight: Scalar
 
+    _calls_lapack = True
+
     def __init__(self, weight: Scalar = 1.0) -> None:
         self.weight = as_scalar("weight", weight, lambda v: ~(v <= 0), "positive")
 

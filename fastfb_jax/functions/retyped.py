@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.struct import PyTree, static
+from fastfb_jax.compat.closures import Traced
 from fastfb_jax.functions.base import Function, is_users
 from fastfb_jax.functions.calculus import Wrapper
 from fastfb_jax.linalg import tree

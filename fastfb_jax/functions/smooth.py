@@ -9,8 +9,8 @@ import numpy as np
 from jax.scipy.sparse.linalg import cg
 
 from fastfb_jax.base.checks import as_number_tree, as_real_tree, as_scalar, require
-from fastfb_jax.base.closures import Opaque
 from fastfb_jax.base.struct import PyTree, Scalar
+from fastfb_jax.compat.closures import Opaque
 from fastfb_jax.functions.base import Function, shaped_parameter
 from fastfb_jax.functions.common import floating
 from fastfb_jax.linalg import matrices, tree

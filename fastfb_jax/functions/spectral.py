@@ -99,6 +99,8 @@ class PSDCone(Cone):
          [2. 2.]]
     """
 
+    _calls_lapack = True
+
     def project(self, x: jax.Array) -> jax.Array:
         x = symmetric(squares(self, x))
         scale = unit(x, MATRIX)
@@ -204,6 +206,8 @@ class NuclearNorm(Norm):
         [[0.5 0.5]
          [0.5 0.5]]
     """
+
+    _calls_lapack = True
 
     def _tall(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The matrices with entries up to 1 and no more columns than rows, and their scales."""

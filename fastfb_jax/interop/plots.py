@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastfb_jax._trace import Trace
+from fastfb_jax.api.trace import Trace
 
 _DEFAULTS = ("tangent_residual", "velocity", "feasibility", "gap")
 _COLUMNS = 4

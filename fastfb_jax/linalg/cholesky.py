@@ -5,8 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fastfb_jax.base import lapack, platform, settings
+from fastfb_jax.base import platform
+from fastfb_jax.compat import lapack
 from fastfb_jax.linalg.products import dot, transposed
+
+# OpenBLAS wakes its threads for a larger right-hand side. That costs far more than a small solve.
+SERIAL_ENTRIES = 1023
+# Forming a matrix of order n errs by about this many times √n roundings, so its diagonal is raised by that.
+CHOLESKY_ROUNDINGS = 4
 
 
 def as_square(diagonal: jax.Array) -> jax.Array:
@@ -15,7 +21,7 @@ def as_square(diagonal: jax.Array) -> jax.Array:
 
 def cholesky(matrix: jax.Array) -> jax.Array:
     """The lower factor. The diagonal is raised by its rounding error, so a singular matrix has one too."""
-    lift = 1 + settings.CHOLESKY_ROUNDINGS * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps
+    lift = 1 + CHOLESKY_ROUNDINGS * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps
     lifted = jnp.where(jnp.eye(len(matrix), dtype=bool), lift * matrix, matrix)
     # The transpose of a symmetric matrix is already in LAPACK's column-major order.
     return lapack.cholesky(lifted.T)
@@ -33,12 +39,12 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
         return lapack.substitute(lower, jnp.eye(order, dtype=lower.dtype)).T
 
     def in_strips() -> jax.Array:
-        count = -(-order // (settings.SERIAL_ENTRIES // order))
+        count = -(-order // (SERIAL_ENTRIES // order))
         width = -(-order // count)
         strips = np.eye(count * width, order, dtype=lower.dtype).reshape(count, width, order)
         return lax.map(lambda strip: lapack.substitute(lower, strip.T).T, strips).reshape(-1, order)[:order]
 
-    if settings.SERIAL_ENTRIES < order**2 <= 4 * settings.SERIAL_ENTRIES:
+    if SERIAL_ENTRIES < order**2 <= 4 * SERIAL_ENTRIES:
         return platform.choose(cpu=in_strips, accelerator=at_once)
     return at_once()
 

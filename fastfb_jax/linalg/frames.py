@@ -17,7 +17,7 @@ _HALF = 0.5**0.5
 
 
 def each(decompose: Callable[[jax.Array], Any], stack: jax.Array) -> Any:
-    """On a CPU one matrix at a time, because batched LAPACK calls can deadlock; see `base/lapack.py`."""
+    """On a CPU one matrix at a time, because batched LAPACK calls can deadlock; see `compat/lapack.py`."""
     return jax.vmap(instancewise(lambda matrix: decompose(matrix)))(stack)
 
 

@@ -7,9 +7,12 @@ import operator
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops, meshes, settings
+from fastfb_jax.base import loops, meshes
 from fastfb_jax.linalg.operators import Blocks, Operator, may_be_sharded
 from fastfb_jax.linalg.products import dot, transposed
+
+# A sharded Gram matrix is summed over at most this many pieces.
+GRAM_PIECES = 16
 
 
 def gram(matrix: Operator, weights: jax.Array | None, axis: int) -> jax.Array:
@@ -28,7 +31,7 @@ def _in_pieces(matrix: Operator, weights: jax.Array, axis: int) -> jax.Array:
         parts = jnp.split(weights, list(itertools.accumulate(block.shape[axis] for block in blocks[:-1])))
         return functools.reduce(operator.add, map(_in_pieces, blocks, parts, itertools.repeat(axis)))
     devices = meshes.device_count(matrix)
-    count = min(devices, settings.GRAM_PIECES)
+    count = min(devices, GRAM_PIECES)
     # If the summed axis is the sharded one, each piece should lie evenly on the devices.
     multiple = count * devices if len(weights) >= count * devices else count
 

@@ -9,13 +9,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import loops
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.lanczos import Lanczos, Map
 from fastfb_jax.linalg.products import dot
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.refinement import Answer
+
+# The directions that generalised conjugate residuals keep.
+KRYLOV_MEMORY = 30
+PRECONDITIONED_MEMORY = 12
+# A recurrence drifts from the true residual, so a Krylov solver is restarted on that so many times.
+KRYLOV_PASSES = 4
+# The noise of a product with a map of norm 1, in roundings.
+KRYLOV_ROUNDINGS = 10
+# Rounding alone costs the share eps·‖x‖/‖rhs‖ of x, so beyond this share an answer does not count.
+MAX_ROUNDING_SHARE = 3e-3
 
 
 class _Pass(NamedTuple):
@@ -39,20 +49,18 @@ def _checked(
         found = one_pass(residual, tol * size)
         left = rhs - unreachable - apply(x + found.x)
         length, error = map(jnp.sqrt, tally(sums=[(x + found.x) ** 2, left**2]))
-        solved = (error <= settings.KRYLOV_ROUNDINGS * (tol * size + eps * length)) & (
-            eps * length <= settings.MAX_ROUNDING_SHARE * size
+        solved = (error <= KRYLOV_ROUNDINGS * (tol * size + eps * length)) & (
+            eps * length <= MAX_ROUNDING_SHARE * size
         )
         singular = found.singular & ~solved
         return (
-            jnp.where(
-                solved | (found.spent & ~singular) | jnp.isnan(error), settings.KRYLOV_PASSES, passes + 1
-            ),
+            jnp.where(solved | (found.spent & ~singular) | jnp.isnan(error), KRYLOV_PASSES, passes + 1),
             jnp.where(singular, residual - left, left),
             Answer(jnp.where(singular, x, x + found.x), solved, unreachable + jnp.where(singular, left, 0)),
         )
 
     start = jnp.int32(0), rhs, Answer(jnp.zeros_like(rhs), jnp.asarray(False), jnp.zeros_like(rhs))
-    return loops.while_loop(lambda carry: carry[0] < settings.KRYLOV_PASSES, again, start)[2]
+    return loops.while_loop(lambda carry: carry[0] < KRYLOV_PASSES, again, start)[2]
 
 
 class Directions(NamedTuple):
@@ -67,7 +75,7 @@ def gcr_steps(
     apply: Map, near_inverse: Map, rhs: jax.Array, goal: Any, max_steps: Any, memory: int
 ) -> Directions:
     """Generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983), with no check of the answer."""
-    noise, n = settings.KRYLOV_ROUNDINGS * jnp.finfo(rhs.dtype).eps, len(rhs)
+    noise, n = KRYLOV_ROUNDINGS * jnp.finfo(rhs.dtype).eps, len(rhs)
 
     def step(state: Directions) -> Directions:
         direction = near_inverse(-state.solution[n:])
@@ -88,7 +96,7 @@ def gcr_steps(
 
 
 def gcr(apply: Map, near_inverse: Map | None, rhs: jax.Array, tol: Any, max_steps: Any) -> Answer:
-    memory = settings.KRYLOV_MEMORY if near_inverse is None else settings.PRECONDITIONED_MEMORY
+    memory = KRYLOV_MEMORY if near_inverse is None else PRECONDITIONED_MEMORY
 
     def one_pass(right: jax.Array, goal: jax.Array) -> _Pass:
         end = gcr_steps(apply, near_inverse or (lambda v: v), right, goal, max_steps, memory)
@@ -124,7 +132,7 @@ def minres(apply: Map, rhs: jax.Array, tol: Any, max_steps: Any) -> Answer:
     map singular only when the residual that is left sends x beyond what rounding allows.
     """
     eps = jnp.finfo(rhs.dtype).eps
-    noise = settings.KRYLOV_ROUNDINGS * eps
+    noise = KRYLOV_ROUNDINGS * eps
 
     def step(state: _Minres) -> _Minres:
         (cosine, sine), (above, far_above), v = state.rotation, state.pending, state.lanczos.vector

@@ -5,17 +5,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import loops
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.products import library_dot
 from fastfb_jax.linalg.refinement import Answer
 
+# Singular values up to this many roundings of the largest count as zero. That leaves the rest two digits.
+RANK_ROUNDINGS = 100
+# In balancing, a block of k columns that is short of one row gains a factor of about 1 + 1/k in each pass.
+SINKHORN_PASSES_PER_ROW = 40
+MAX_SINKHORN_PASSES = 4000
+
 
 def rank_threshold(largest: jax.Array) -> jax.Array:
     """For a matrix that is scaled to a norm of about 1, unless it vanishes."""
-    return settings.RANK_ROUNDINGS * jnp.finfo(largest.dtype).eps * jnp.maximum(largest, 1)
+    return RANK_ROUNDINGS * jnp.finfo(largest.dtype).eps * jnp.maximum(largest, 1)
 
 
 def by_svd(matrix: jax.Array, rhs: jax.Array, exact_entries: bool) -> Answer:
@@ -76,6 +82,6 @@ def balancing_scales(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         return rows, inverted(library_dot(rows, squares))
 
     ones = jnp.ones(len(matrix), matrix.dtype)
-    passes = min(settings.SINKHORN_PASSES_PER_ROW * len(matrix), settings.MAX_SINKHORN_PASSES)
+    passes = min(SINKHORN_PASSES_PER_ROW * len(matrix), MAX_SINKHORN_PASSES)
     rows, columns = loops.repeat(one_pass, (ones, ones), passes)
     return jnp.sqrt(rows), jnp.sqrt(columns)

@@ -9,16 +9,20 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
-from fastfb_jax.base import settings
 from fastfb_jax.base.checks import as_number, as_number_tree
-from fastfb_jax.base.closures import Opaque, Traced
 from fastfb_jax.base.struct import PyTree
-from fastfb_jax.linalg import dependence, operators, tree
+from fastfb_jax.compat import dependence
+from fastfb_jax.compat.closures import Opaque, Traced
+from fastfb_jax.linalg import operators, tree
 from fastfb_jax.linalg.colouring import colouring
 from fastfb_jax.linalg.complex import real_map
-from fastfb_jax.linalg.patterns import Pattern
+from fastfb_jax.linalg.patterns import Pattern, is_worth_knowing
 from fastfb_jax.linalg.stored import StoredBCOO
 from fastfb_jax.linalg.tree import Layout
+
+# The number of nonzeros is rounded up to one of so many sizes in an octave, and to a multiple of the second.
+NONZERO_SIZES = 8
+NONZERO_MULTIPLE = 512
 
 
 def is_sparse(node: Any) -> bool:
@@ -208,7 +212,7 @@ def _stage(function: Opaque, variable: Layout, dtype: Any) -> tuple[operators.Op
 
     staged = Traced(flat, jax.ShapeDtypeStruct((variable.size,), dtype))
     shape = images[0].size, variable.size
-    pattern = dependence.pattern_of(staged, shape)
+    pattern = dependence.pattern_of(staged, shape, Pattern) if is_worth_knowing(shape, 0) else None
     known = pattern if pattern is not None and colouring(pattern) is not None else None
     return operators.MatrixFree(staged, shape, dtype, known), images[0]
 
@@ -220,7 +224,7 @@ def with_rounded_nonzeros(root: PyTree) -> PyTree:
         if not isinstance(matrix, StoredBCOO) or matrix.pattern is not None:
             return matrix
         count, entries = int(matrix.nse), math.prod(matrix.shape)
-        multiple = max(2 ** count.bit_length() // (2 * settings.NONZERO_SIZES), settings.NONZERO_MULTIPLE)
+        multiple = max(2 ** count.bit_length() // (2 * NONZERO_SIZES), NONZERO_MULTIPLE)
         extra = max(min(-(-max(count, 1) // multiple) * multiple, entries) - count, 0)
         leaves = np.pad(matrix.data, (0, extra)), np.pad(matrix.indices, ((0, extra), (0, 0)))
         return StoredBCOO.tree_unflatten((matrix.shape, None), leaves)

@@ -11,13 +11,21 @@ import jax.numpy as jnp
 from jax import lax
 
 from fastfb_jax.base import meshes, platform, settings
-from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, static
+from fastfb_jax.compat.closures import Traced
 from fastfb_jax.linalg import colouring, patterns
 from fastfb_jax.linalg.indexing import sum_into, take
 from fastfb_jax.linalg.patterns import Pattern
 from fastfb_jax.linalg.products import dot, library_dot
+
+# From this many entries on, a matrix is squared in strips that stay in the cache, and not as a copy.
+HUGE_MATRIX = 2**20
+CACHED_ENTRIES = 2**16
+# The time of a function's product for each row or column, in dense entries.
+FUNCTION_COST = 8
+# Probes of a function's squared entries, which are needed only to an order of magnitude.
+SAMPLES = 3
 
 
 def probe(size: int, dtype: Any) -> jax.Array:
@@ -114,7 +122,7 @@ class Dense(Operator):
         return Dense(function(self.matrix))
 
     def squared(self, sampled: bool = False) -> Operator:
-        huge = type(self) is Dense and self.stored >= settings.HUGE_MATRIX and not may_be_sharded(self)
+        huge = type(self) is Dense and self.stored >= HUGE_MATRIX and not may_be_sharded(self)
         return DenseSquares(self.matrix) if huge else super().squared()
 
     def diagonal(self) -> jax.Array:
@@ -137,7 +145,7 @@ class DenseSquares(Operator):
 
     def adjoint(self, y: jax.Array) -> jax.Array:
         rows, columns = self.shape
-        height = min(max(settings.CACHED_ENTRIES // columns, 1), rows)
+        height = min(max(CACHED_ENTRIES // columns, 1), rows)
 
         def add(start: Any, count: int, total: jax.Array) -> jax.Array:
             weights, strip = (lax.dynamic_slice_in_dim(array, start, count) for array in (y, self.root))
@@ -266,7 +274,7 @@ class MatrixFree(Operator):
 
     @property
     def cost(self) -> int:
-        return settings.FUNCTION_COST * sum(self.shape) + sum(
+        return FUNCTION_COST * sum(self.shape) + sum(
             jnp.size(constant) for constant in self.function.constants
         )
 
@@ -319,7 +327,7 @@ class Constant(Operator):
 
 def sampled_squares(product: Callable[[jax.Array], jax.Array], v: jax.Array) -> jax.Array:
     """Estimate Σⱼ Mᵢⱼ²·vⱼ as the mean of (M(s·√v))² over random s (Bradley and Murray, 2011)."""
-    probes = probe(settings.SAMPLES * len(v), v.dtype).reshape(settings.SAMPLES, len(v))
+    probes = probe(SAMPLES * len(v), v.dtype).reshape(SAMPLES, len(v))
     return jnp.mean(jax.vmap(product)(probes * jnp.sqrt(v)[None]) ** 2, axis=0)
 
 

@@ -6,10 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import loops
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.linalg.lanczos import Map
 from fastfb_jax.linalg.reductions import tally
+
+# Plain refinement gains several digits a step on a regular system.
+REFINEMENT_STEPS = 6
+# It has settled when each entry moves by less than eps to the first power of itself, or the second of x.
+SETTLED_POWERS = (0.4, 1.3)
+# A residual within this many roundings cannot be lowered.
+RESIDUAL_ROUNDINGS = 30
 
 
 class Answer(NamedTuple):
@@ -28,12 +35,12 @@ class _Refinement(NamedTuple):
 
 def at_rounding(residual: jax.Array, length: jax.Array, size: jax.Array) -> jax.Array:
     """Whether a residual is all rounding, given the sizes of the solution and the right-hand side."""
-    return residual <= settings.RESIDUAL_ROUNDINGS * jnp.finfo(residual.dtype).eps * (length + size)
+    return residual <= RESIDUAL_ROUNDINGS * jnp.finfo(residual.dtype).eps * (length + size)
 
 
 def richardson(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
     """A few steps of plain refinement, which converge if each entry settles and only rounding is left."""
-    of_itself, of_all = (jnp.finfo(rhs.dtype).eps ** power for power in settings.SETTLED_POWERS)
+    of_itself, of_all = (jnp.finfo(rhs.dtype).eps ** power for power in SETTLED_POWERS)
 
     def step(state: _Refinement) -> _Refinement:
         change = near_inverse(state.residual)
@@ -43,7 +50,7 @@ def richardson(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
         total, error, length, size, unsettled = tally(sums=[x], peaks=[residual, x, rhs, moving])
         settled = at_rounding(error, length, size) & (unsettled <= of_all * length) & jnp.isfinite(total)
         steps, settled, proceed = fuse(
-            (state.steps + 1, settled, ~settled & (state.steps + 1 < settings.REFINEMENT_STEPS))
+            (state.steps + 1, settled, ~settled & (state.steps + 1 < REFINEMENT_STEPS))
         )
         return _Refinement(steps=steps, x=x, residual=residual, settled=settled, proceed=proceed)
 

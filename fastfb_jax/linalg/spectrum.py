@@ -5,11 +5,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import loops
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.lanczos import Lanczos, Map
 from fastfb_jax.linalg.operators import probe
 from fastfb_jax.linalg.products import dot
+
+# From a random start, k Lanczos steps miss the top eigenvalue by a fraction ε with probability
+# below 1.648·√n·exp(−√ε·(2k − 1)) (Kuczyński and Woźniakowski, 1992): 1e-5 here at n = 10⁶.
+LANCZOS_STEPS = 48
+LANCZOS_MARGIN = 0.04
+# The power 2¹⁴ of a small matrix shows its norm to three digits.
+SQUARINGS = 14
 
 
 class Bounds(NamedTuple):
@@ -27,7 +34,7 @@ def top_eigenvalue(apply: Map, size: int, dtype: Any) -> Bounds:
     if size == 0:
         return Bounds(jnp.zeros((), dtype), jnp.zeros((), dtype))
     lower, upper = _bracket(_compress(apply, size, dtype))
-    return Bounds(lower, upper if size <= settings.LANCZOS_STEPS else upper / (1 - settings.LANCZOS_MARGIN))
+    return Bounds(lower, upper if size <= LANCZOS_STEPS else upper / (1 - LANCZOS_MARGIN))
 
 
 def spectral_norm(apply: Map, adjoint: Map, shape: tuple[int, int], dtype: Any) -> Bounds:
@@ -45,14 +52,14 @@ def bottom_eigenvalue(apply: Map, size: int, dtype: Any) -> jax.Array:
 
 def _compress(apply: Map, size: int, dtype: Any) -> jax.Array:
     """The map's matrix if that is small, and otherwise its tridiagonal Lanczos matrix."""
-    if size <= settings.LANCZOS_STEPS:
+    if size <= LANCZOS_STEPS:
         return jax.vmap(apply)(loops.varying(jnp.eye(size, dtype=dtype)))
 
     def step(state: Lanczos) -> tuple[Lanczos, tuple[jax.Array, jax.Array]]:
         state, alpha = state.step(apply)
         return state, (alpha, state.beta)
 
-    _, (diagonal, couplings) = loops.scan(step, Lanczos.start(probe(size, dtype)), settings.LANCZOS_STEPS)
+    _, (diagonal, couplings) = loops.scan(step, Lanczos.start(probe(size, dtype)), LANCZOS_STEPS)
     return jnp.diag(diagonal) + jnp.diag(couplings[:-1], 1) + jnp.diag(couplings[:-1], -1)
 
 
@@ -64,7 +71,7 @@ def _bracket(matrix: jax.Array) -> Bounds:
         power = power / jnp.maximum(tree.largest(power), tiny)
         return dot(power, power)
 
-    power = loops.repeat(square, matrix, settings.SQUARINGS)
+    power = loops.repeat(square, matrix, SQUARINGS)
     quotient = jnp.abs(tree.inner(power, matrix)) / jnp.maximum(jnp.trace(power), tiny)
     # The Rayleigh quotient of a p-th power lies within a factor size^(1/p) of the top eigenvalue.
-    return Bounds(quotient, quotient * (2 * len(matrix)) ** (2.0**-settings.SQUARINGS))
+    return Bounds(quotient, quotient * (2 * len(matrix)) ** (2.0**-SQUARINGS))

@@ -13,6 +13,13 @@ from fastfb_jax.methods.base import Method, State
 from fastfb_jax.problems.form import Form
 from fastfb_jax.splittings.base import Split, Splitting
 
+# Momentum slows an easy problem. It waits for an epoch whose chunks each leave this share of the residual.
+SLOW_CONTRACTION = 0.7
+# Until then the plain iteration runs, over-relaxed.
+PLAIN_RELAXATION = 1.8
+# Just below the bound of 2, at which the relaxed resolvent stops being averaged.
+OVER_RELAXATION = 1.98
+
 
 def extrapolate(
     k: Scalar, alpha: Scalar, z: PyTree, z_previous: PyTree, y_previous: PyTree, c: Scalar | None = None
@@ -85,9 +92,7 @@ class FastFB(Method):
 
     def _tuned(self, has_forward: bool) -> Self:
         return (
-            self
-            if has_forward or self.relaxation is not None
-            else self.replace(relaxation=settings.OVER_RELAXATION)
+            self if has_forward or self.relaxation is not None else self.replace(relaxation=OVER_RELAXATION)
         )
 
 
@@ -106,13 +111,13 @@ class OnDemandFastFB(FastFB):
     relaxation: Scalar
     slow: Scalar
 
-    def __init__(self, slow: Scalar = settings.SLOW_CONTRACTION) -> None:
-        super().__init__(settings.DEFAULT_ALPHA, relaxation=settings.OVER_RELAXATION)
+    def __init__(self, slow: Scalar = SLOW_CONTRACTION) -> None:
+        super().__init__(settings.DEFAULT_ALPHA, relaxation=OVER_RELAXATION)
         self.slow = slow
 
     def _for_epoch(self, contraction: jax.Array) -> Method:
         plain = contraction < self.slow
         return self.replace(
             alpha=jnp.where(plain, settings.PLAIN_ALPHA, self.alpha),
-            relaxation=jnp.where(plain, 2 * settings.PLAIN_RELAXATION, self.relaxation),
+            relaxation=jnp.where(plain, 2 * PLAIN_RELAXATION, self.relaxation),
         )

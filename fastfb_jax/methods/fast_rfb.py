@@ -13,6 +13,10 @@ from fastfb_jax.methods.base import Method, State
 from fastfb_jax.methods.fast_fb import as_alpha, extrapolate
 from fastfb_jax.splittings.base import Split
 
+# At the default α, c is near its bound α − 1. Steps are shorter than FastFB's, so momentum waits longer.
+DEFAULT_CORRECTION = 1.9
+SLOW_REFLECTED_CONTRACTION = 0.97
+
 
 class FastRFB(Method):
     """The method of Boţ, Nguyen and Zong (2025) for a C that is monotone and L-Lipschitz.
@@ -82,8 +86,8 @@ class OnDemandFastRFB(FastRFB):
 
     slow: Scalar
 
-    def __init__(self, slow: Scalar = settings.SLOW_REFLECTED_CONTRACTION) -> None:
-        super().__init__(settings.DEFAULT_ALPHA, c=settings.DEFAULT_CORRECTION)
+    def __init__(self, slow: Scalar = SLOW_REFLECTED_CONTRACTION) -> None:
+        super().__init__(settings.DEFAULT_ALPHA, c=DEFAULT_CORRECTION)
         self.slow = slow
 
     def _for_epoch(self, contraction: jax.Array) -> Method:

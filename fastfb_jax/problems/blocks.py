@@ -25,6 +25,8 @@ class Outline(NamedTuple):
     kinds: tuple[Kind, ...]
     shapes: tuple[tuple[int, ...], ...]
     partition: Partition
+    piecewise: bool  # whether each entry has a piecewise linear function, plus a quadratic one
+    curved: bool  # whether it may have that quadratic
 
     def of_kind(self, *kinds: Kind) -> list[tuple[int, ...]]:
         """The number and the size of the blocks in each stack, but for single entries."""
@@ -53,6 +55,11 @@ def _outline(treedef: Any, types: tuple[Any, ...], dtype: Any) -> Outline:
         kinds=tuple(atom.kind for atom in found),
         shapes=tuple(atom.entries.shape for atom in found),
         partition=partition(term.layout.size, found),
+        piecewise=all(
+            atom.kind in (Kind.INTERVAL, Kind.ELASTIC) and not (atom.conjugate and atom.curved)
+            for atom in found
+        ),
+        curved=any(atom.curved for atom in found),
     )
 
 

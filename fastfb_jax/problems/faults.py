@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fastfb_jax.base import settings
 from fastfb_jax.base.checks import is_traced
 from fastfb_jax.base.struct import PyTree, instances
 from fastfb_jax.functions.base import Function
@@ -17,6 +16,13 @@ from fastfb_jax.linalg.cholesky import as_square, cholesky
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form, Structure
 from fastfb_jax.problems.types import QP, Problem
+
+# With a unit diagonal, eigenvalues down to this count as zero. Published matrices carry about five digits.
+INDEFINITE_BELOW = -1e-4
+# So do those within this many roundings of the largest diagonal entry.
+INDEFINITE_ROUNDINGS = 10
+# Up to this order a Cholesky factorisation is a cheap and exact test.
+CHOLESKY_TEST_ORDER = 2000
 
 
 class Fault(enum.IntEnum):
@@ -28,7 +34,6 @@ class Fault(enum.IntEnum):
     NONLINEAR = 3
     BAD_PARAMETER = 4
     NOT_FINITE = 5
-    WILD_UNITS = 6  # only to the program for easy problems, which then gives up
 
 
 def fault_if(condition: Any, fault: Fault) -> jax.Array:
@@ -46,18 +51,21 @@ def _holds_nan(*trees: PyTree) -> Any:
     return functools.reduce(jnp.logical_or, map(jnp.isnan, sums), jnp.asarray(False))
 
 
-def matrix_fault(structure: Structure) -> jax.Array:
-    nonlinear = [_nonlinear(m) for m in instances(operators.MatrixFree, structure)]
-    structure = operators.seldom_used(structure.compact())
-    maps = [m for m in (structure.K, structure.B, structure.P) if m is not None]
-    images = [m.apply(jnp.ones(m.shape[1], structure.dtype)) for m in maps]
+def matrix_fault(structure: Structure, factorised_later: bool = False) -> jax.Array:
+    """A caller that factorises P anyway tests its definiteness itself, with `definiteness_slack`."""
+    images = [m.apply(jnp.ones(m.shape[1], structure.dtype)) for m in structure.kkt_system().maps]
+    indefinite = (
+        structure.P is not None and not factorised_later and _indefinite(structure.P, structure.resolution)
+    )
     return worst(
         fault_if(_holds_nan([0 * image for image in images]), Fault.NOT_FINITE),
-        fault_if(
-            structure.P is not None and _indefinite(structure.P, structure.resolution), Fault.INDEFINITE
-        ),
-        *(fault_if(condition, Fault.NONLINEAR) for condition in nonlinear),
+        fault_if(indefinite, Fault.INDEFINITE),
     )
+
+
+def nonlinear_fault(structure: Structure) -> jax.Array:
+    functions = instances(operators.MatrixFree, structure)
+    return worst(jnp.int32(Fault.NONE), *(fault_if(_nonlinear(m), Fault.NONLINEAR) for m in functions))
 
 
 def _nonlinear(function: operators.MatrixFree) -> jax.Array:
@@ -66,20 +74,22 @@ def _nonlinear(function: operators.MatrixFree) -> jax.Array:
     return ~(tree.largest(image - linear) <= jnp.finfo(v.dtype).eps ** 0.5 * tree.largest(image))
 
 
+def definiteness_slack(P: operators.Operator, eps: float) -> jax.Array:
+    """P counts as semidefinite if it is definite with this added to its diagonal."""
+    diagonal = P.diagonal()
+    rounding = jnp.maximum(
+        INDEFINITE_ROUNDINGS * eps * tree.largest(diagonal), jnp.finfo(diagonal.dtype).tiny ** 0.5
+    )
+    return jnp.maximum(-INDEFINITE_BELOW * jnp.abs(diagonal), rounding)
+
+
 def _indefinite(P: operators.Operator, eps: float) -> jax.Array:
     """Exact up to the tolerance for a small P. For a large one it finds what a Lanczos run can see."""
-    size, diagonal = P.shape[0], P.diagonal()
-    rounding = jnp.maximum(
-        settings.INDEFINITE_ROUNDINGS * eps * tree.largest(diagonal), jnp.finfo(diagonal.dtype).tiny ** 0.5
-    )
-    diagonal = jnp.maximum(jnp.abs(diagonal), rounding / -settings.INDEFINITE_BELOW)
-    if size <= settings.CHOLESKY_TEST_ORDER:
-        return jnp.isnan(cholesky(P.dense() - as_square(settings.INDEFINITE_BELOW * diagonal))[-1, -1])
-    scale = jax.lax.rsqrt(diagonal)
-    return (
-        spectrum.bottom_eigenvalue(lambda v: scale * P.apply(scale * v), size, scale.dtype)
-        < settings.INDEFINITE_BELOW
-    )
+    size, slack = P.shape[0], definiteness_slack(P, eps)
+    if size <= CHOLESKY_TEST_ORDER:
+        return jnp.isnan(cholesky(P.dense() + as_square(slack))[-1, -1])
+    scale = jax.lax.rsqrt(slack)
+    return spectrum.bottom_eigenvalue(lambda v: scale * P.apply(scale * v), size, scale.dtype) < -1
 
 
 def vector_fault(form: Form, x0: jax.Array) -> jax.Array:

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base.closures import Traced
 from fastfb_jax.base.struct import Struct, static
+from fastfb_jax.compat.closures import Traced
 from fastfb_jax.linalg import operators, tree
 from fastfb_jax.linalg.kkt.system import KKTSystem
 from fastfb_jax.linalg.operators import Operator
@@ -62,6 +62,19 @@ class Structure(Struct):
 
     def kkt_system(self) -> KKTSystem:
         return KKTSystem(P=self.P, B=self.B, K=self.K)
+
+    @property
+    def pattern(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        return self.free, self.equality_rows, self.free_rows
+
+    def with_pattern(self, pattern: Any) -> "Structure":
+        free, equality_rows, free_rows = pattern
+        return self.replace(free=free, equality_rows=equality_rows, free_rows=free_rows)
+
+    def dense(self) -> "Structure":
+        """The same maps, each as one dense array."""
+        K, P, B = (m and operators.Dense(m.dense()) for m in (self.K, self.P, self.B))
+        return self.replace(K=K, P=P, B=B)
 
     def compact(self) -> "Structure":
         """The same maps, with the tiny ones as single dense arrays."""

@@ -1,12 +1,12 @@
 """Equilibration. The data are never rewritten: the scales become the metric that a splitting works in."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import loops
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.guards import nonzero
@@ -14,6 +14,16 @@ from fastfb_jax.linalg.operators import Operator
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Structure
 from fastfb_jax.problems.point import join
+
+# More Ruiz passes make the scales of a sparse matrix drift apart.
+RUIZ_PASSES = 10
+# Spreads of the columns' squared lengths. The passes end early below the first. Beyond the second, the user's
+# units are no usable start.
+BALANCED_SPREAD = 4
+WILD_SPREAD = 2.0**30
+# A column whose squared entries are this many times the rest of their rows shrinks by as much in a sweep.
+DOMINANT_COLUMN = 100
+START_SWEEPS = 20
 
 
 class Scaling(NamedTuple):
@@ -54,15 +64,13 @@ def _column_lengths(structure: Structure, squares: Operator, columns: jax.Array)
     return columns * squares.adjoint(_rows(structure, squares, columns))
 
 
-def has_wild_units(structure: Structure) -> Any:
-    if not structure.quadratic:
-        return False
+def _has_wild_units(structure: Structure) -> jax.Array:
     diagonal = jnp.abs(hessian_diagonal(structure))
     lengths = _column_lengths(structure, structure.K.squared(), jnp.ones_like(diagonal))
-    return _is_spread(settings.WILD_SPREAD, diagonal, lengths)
+    return _is_spread(WILD_SPREAD, diagonal, lengths)
 
 
-def equilibrate(structure: Structure, may_be_wild: bool = True) -> Scaling:
+def equilibrate(structure: Structure) -> Scaling:
     """Ruiz passes (2001) in the 2-norm, which need only products with the squared entries.
 
     The result does not change when the objective or a row is multiplied by a constant.
@@ -76,15 +84,14 @@ def equilibrate(structure: Structure, may_be_wild: bool = True) -> Scaling:
             _mean(columns * diagonal)
         )
         length, columns = fuse((length, columns / jnp.sqrt(nonzero(length))))
-        unbalanced = _is_spread(settings.BALANCED_SPREAD, length)
-        return *fuse((count + 1, unbalanced & (count + 1 < settings.RUIZ_PASSES))), columns
+        unbalanced = _is_spread(BALANCED_SPREAD, length)
+        return *fuse((count + 1, unbalanced & (count + 1 < RUIZ_PASSES))), columns
 
     # Without h's curvature, the columns of K alone would be a poor guide to the variables' scales.
     if structure.quadratic:
-        if may_be_wild:
-            columns = loops.when(
-                has_wild_units(structure), lambda _: _unit_free_start(structure.K, diagonal), columns
-            )
+        columns = loops.when(
+            _has_wild_units(structure), lambda _: _unit_free_start(structure.K, diagonal), columns
+        )
         start: tuple[jax.Array, ...] = (jnp.int32(0), jnp.asarray(True), columns)
         columns = structure.f_outline.pool(loops.while_loop(lambda carry: carry[1], one_pass, start)[2])
     return with_columns(structure, columns)
@@ -117,7 +124,7 @@ def _unit_free_start(K: Operator, diagonal: jax.Array) -> jax.Array:
         (
             logs.adjoint(row_ones),
             nonzero(pattern.adjoint(row_ones)),
-            (1 - 1 / settings.DOMINANT_COLUMN) * pattern.adjoint(shared),
+            (1 - 1 / DOMINANT_COLUMN) * pattern.adjoint(shared),
             1 / nonzero(diagonal),
             diagonal == 0,
         )
@@ -128,9 +135,9 @@ def _unit_free_start(K: Operator, diagonal: jax.Array) -> jax.Array:
         row_scales, row_shares = fuse((row_scales, shared / nonzero(squares.apply(columns))))
         by_entries = jnp.exp(-(column_logs + pattern.adjoint(row_scales)) / column_counts)
         dominant = columns * squares.adjoint(row_shares) > most_shares
-        return jnp.where(flat, by_entries, jnp.where(dominant, columns / settings.DOMINANT_COLUMN, columns))
+        return jnp.where(flat, by_entries, jnp.where(dominant, columns / DOMINANT_COLUMN, columns))
 
-    return loops.repeat(sweep, start, settings.START_SWEEPS)
+    return loops.repeat(sweep, start, START_SWEEPS)
 
 
 def _is_spread(factor: float, *vectors: jax.Array) -> jax.Array:

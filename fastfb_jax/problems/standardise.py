@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fastfb_jax.base.checks import as_number_tree
-from fastfb_jax.base.closures import Opaque
 from fastfb_jax.base.struct import PyTree
+from fastfb_jax.compat.closures import Opaque
 from fastfb_jax.functions.base import Function
 from fastfb_jax.functions.box import Box
 from fastfb_jax.functions.calculus import Zero

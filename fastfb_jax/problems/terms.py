@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base.closures import Traced, holds_opaque
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, static
+from fastfb_jax.compat.closures import Traced, holds_opaque
 from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom
 from fastfb_jax.functions.base import Function, Set, atoms_of, mask

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from fastfb_jax.base.checks import as_number_tree, as_positive, as_real, as_real_tree, as_scalar, as_weight
-from fastfb_jax.base.closures import Opaque
 from fastfb_jax.base.struct import PyTree, Scalar, Struct, static
+from fastfb_jax.compat.closures import Opaque
 from fastfb_jax.functions.base import Function, as_proximable
 from fastfb_jax.functions.smooth import LeastSquares, Logistic, Quadratic, as_smooth
 from fastfb_jax.linalg.matrices import as_matrix, as_right_side, as_vector, matrix_shape

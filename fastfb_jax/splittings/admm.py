@@ -18,6 +18,9 @@ from fastfb_jax.problems.point import Point, join, split
 from fastfb_jax.problems.scaling import Scaling
 from fastfb_jax.splittings.base import Evaluation, Setup, Split, Splitting, Steps
 
+# ADMM's weight of an equality, and the inverse of that of a free entry, as in OSQP.
+EQUALITY_WEIGHT = settings.ByPrecision(1e3, 30.0)
+
 
 class DouglasRachfordIterate(NamedTuple):
     """The variable v, whose prox is (x, u)."""
@@ -37,35 +40,12 @@ class DouglasRachfordSplit(Split):
 
     weights: jax.Array
     steps: jax.Array  # their reciprocals
-    primal_weight: jax.Array | None  # where the weights are that multiple of the solver's own
+    primal_weight: jax.Array  # the weights are that multiple of the unit ones
     solver: KKTSolver
     factor: PyTree
     image: jax.Array  # (x̄, Kx̄ − b)
     offset: jax.Array  # image + W⁻¹·(∇h(x̄) + Kᵀλ̄, −λ̄)
     one_array: bool = static()  # whether v is flat, or a `DouglasRachfordIterate`
-
-    @classmethod
-    def around(
-        cls,
-        near: Point,
-        form: Form,
-        weights: jax.Array,
-        primal_weight: jax.Array | None,
-        solver: KKTSolver,
-        factor: PyTree,
-    ) -> "DouglasRachfordSplit":
-        image, gradient = form.image(near.x), form.gradient(near.x) + form.K.adjoint(near.dual)
-        return cls(
-            form=form,
-            weights=weights,
-            steps=1 / weights,
-            primal_weight=primal_weight,
-            solver=solver,
-            factor=factor,
-            image=image,
-            offset=image + join(gradient, -near.dual) / weights,
-            one_array=False,
-        )
 
     @property
     def has_forward(self) -> bool:
@@ -116,7 +96,7 @@ def analyse(structure: Structure, reused: bool = False) -> Analysis:
 
 def unit_weights(structure: Structure, scaling: Scaling) -> jax.Array:
     """The metric at primal weight 1. An equality is all but enforced, and a free entry all but left alone."""
-    large = settings.EQUALITY_WEIGHT(structure.dtype)
+    large = EQUALITY_WEIGHT(structure.dtype)
     rows = jnp.where(structure.equality_rows, large, jnp.where(structure.free_rows, 1 / large, 1))
     return join(jnp.where(structure.free, 1 / large, 1) / scaling.columns, rows * scaling.rows)
 
@@ -180,7 +160,18 @@ class ADMM(Splitting):
     ) -> Split:
         primal_weight = self._primal_weight(steps)
         weights = primal_weight * unit_weights(form.structure, setup.scaling)
-        return DouglasRachfordSplit.around(near, form, weights, primal_weight, setup.extra, factor)
+        image, gradient = form.image(near.x), form.gradient(near.x) + form.K.adjoint(near.dual)
+        return DouglasRachfordSplit(
+            form=form,
+            weights=weights,
+            steps=1 / weights,
+            primal_weight=primal_weight,
+            solver=setup.extra,
+            factor=factor,
+            image=image,
+            offset=image + join(gradient, -near.dual) / weights,
+            one_array=False,
+        )
 
     def movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:
         weights = unit_weights(form.structure, setup.scaling)

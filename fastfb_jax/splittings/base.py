@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import settings
 from fastfb_jax.base.struct import PyTree, Scalar, Struct, static
 from fastfb_jax.linalg import spectrum, tree
 from fastfb_jax.linalg.guards import nonzero
@@ -15,6 +14,9 @@ from fastfb_jax.linalg.spectrum import Bounds
 from fastfb_jax.problems.form import Form, Structure
 from fastfb_jax.problems.point import Point
 from fastfb_jax.problems.scaling import Scaling
+
+# Default steps stay this far inside their bound, as the paper's do.
+STEP_SAFETY = 0.99
 
 
 class Evaluation(NamedTuple):
@@ -224,4 +226,4 @@ def lipschitz_bounds(form: Form, setup: Setup, x: jax.Array) -> Bounds:
 
 def safe_step(inverse_bound: jax.Array) -> jax.Array:
     """A step just below 1/`inverse_bound`, or 1 if nothing bounds it."""
-    return jnp.where(inverse_bound > 0, settings.STEP_SAFETY / nonzero(inverse_bound), 1)
+    return jnp.where(inverse_bound > 0, STEP_SAFETY / nonzero(inverse_bound), 1)

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import fastfb_jax as fb
-from fastfb_jax._trace import Trace
+from fastfb_jax.api.trace import Trace
 
 matplotlib.use("agg")
 STEPS = np.arange(1, 11)

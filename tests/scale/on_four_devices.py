@@ -150,7 +150,13 @@ def test_an_unsharded_batch():
 
 
 def test_only_a_sharded_batch_is_cut_into_parts():
-    lengths = jax.jit(lambda v: batching.by_device(lambda part: jnp.full_like(part, len(part)), v))
+    def lengths(v):
+        def of_parts(shared, reused):
+            return batching.by_device(lambda part: jnp.full_like(part, len(part)), shared)
+
+        program = batching.Program(of_parts, lambda work, _: work, *[batching.Batch.IN_TURN] * 2)
+        return jax.jit(lambda v: batching.traced_once(lambda _: program, v, v, None))(v)
+
     whole = jnp.zeros(BATCH)
     assert set(lengths(whole).tolist()) == {BATCH}
     assert set(lengths(*place(line(AUTO), [whole], [P("d")])).tolist()) == {BATCH / 4}

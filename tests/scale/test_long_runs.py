@@ -67,9 +67,8 @@ def test_a_bar_under_jit_vmap_and_grad():
 
 @pytest.mark.parametrize(("progress", "callbacks"), [(False, 0), (True, 2)])
 def test_a_vectorised_batch_has_one_callback_for_its_checks_and_one_for_its_end(progress, callbacks):
-    program = jax.make_jaxpr(lambda cs: batch_loss(cs, progress))(jnp.ones((9, 3)))
-    # The check appears in the CPU's branch too.
-    assert len(re.findall(r"= debug_callback|\bdebug_callback\[", str(program))) == callbacks * 3 // 2
+    lowered = jax.jit(lambda cs: batch_loss(cs, progress)).lower(jnp.ones((9, 3)))
+    assert len(re.findall(r"custom_call @xla_\w*python_cpu_callback", lowered.as_text())) == callbacks
 
 
 def test_a_function_hears_of_each_check():

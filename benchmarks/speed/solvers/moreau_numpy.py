@@ -11,7 +11,7 @@ from benchmarks.speed.solvers import Answer, AtTolerance, Ready
 
 
 def structure(batch: Batch, tol: float, batch_size: int) -> dict[str, Any]:
-    """The arguments of either of Moreau's solvers, for dense matrices. It chooses its own algorithm."""
+    """The arguments of either of Moreau's solvers, for dense matrices."""
     zeros, (inequalities, n) = len(equalities(batch.first)[1]), batch.first["G"].shape
     m, width = zeros + inequalities, n * ("P" in batch.first)
     if batch.cone:
@@ -20,7 +20,8 @@ def structure(batch: Batch, tol: float, batch_size: int) -> dict[str, Any]:
         cones = moreau.Cones(num_zero_cones=zeros, num_nonneg_cones=inequalities)
     settings = moreau.Settings(
         batch_size=batch_size,
-        solver="auto" if "P" in batch.first else "ipm",  # Its active-set method needs a definite P.
+        # The faster of its two methods, where it applies: that needs a definite P, and ignores cones.
+        solver="active_set" if "P" in batch.first and not batch.cone else "ipm",
         ipm_settings=moreau.IPMSettings(tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol),
         active_set_settings=moreau.ActiveSetSettings(primal_tol=tol),
     )

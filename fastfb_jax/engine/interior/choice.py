@@ -11,11 +11,14 @@ from fastfb_jax.functions.atoms import Kind
 from fastfb_jax.linalg.operators import Sparse
 from fastfb_jax.problems.form import Form, Structure
 
+# First-order steps before interior-point steps take the time of so many of their factorisations.
+FIRST_PASS = 12
+
 
 def applies(form: Form, options: Options) -> bool:
     """They add much compile time, so they are kept for what the other stages find hard."""
     steps_left = options.max_iter > settings.CHUNK + 1
-    if not (options.opens and steps_left and form.structure.quadratic and system.can_factorise(form)):
+    if not (options.all_defaults and steps_left and form.structure.quadratic and system.can_factorise(form)):
         return False
     sparse = _is_sparse(form) and not _is_tiny(form)
     if form.separable and not sparse:
@@ -44,7 +47,7 @@ def first_pass(data: SolverData) -> int:
     """The first-order steps that come before them. Those are often enough for a loose tolerance."""
     if schedule.is_cheap(data):
         return 0
-    return min(settings.FIRST_PASS * schedule.cost_ratio(data), data.options.max_iter // 2)
+    return min(FIRST_PASS * schedule.cost_ratio(data), data.options.max_iter // 2)
 
 
 def polishes_first_pass(form: Form) -> bool:

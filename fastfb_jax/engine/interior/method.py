@@ -22,9 +22,25 @@ from fastfb_jax.engine.residuals import Residuals, judge
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import Checked, Progress, SolverData
 from fastfb_jax.linalg import tree
-from fastfb_jax.linalg.kkt.solver import Usage
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.point import Point
+
+# The steps of the prox that is judged stay within this factor of their guess.
+BALANCE_RANGE = 100
+# Few problems that these steps solve at all take half as many.
+INTERIOR_STEPS = 150
+# A step is idle if it is shorter than this, and does not gain.
+SHORT_STEP = 0.01
+# After so many in a row, a run that is not near the solution starts again, and after the second it ends.
+JAMMED_STEPS = 3
+IDLE_STEPS = 10
+STARTS = 4
+# ε at first, and its range. It falls after few solves, rises after many, and rises more after a failure.
+INTERIOR_REGULARISATION = settings.ByPrecision(1e-10, 1e-5)
+INTERIOR_REGULARISATION_RANGE = (settings.ByPrecision(1e-14, 1e-7), settings.ByPrecision(1e-9, 1e-4))
+FEW_AND_MANY_SOLVES = (1, 4)
+REGULARISATION_CHANGE = 3
+FAILED_FACTOR_RISE = 100
 
 
 class _State(Struct):
@@ -55,15 +71,15 @@ def iterate(data: SolverData, start: Progress) -> Progress:
         started_at=zero,
         iterate=Iterate(origin, pairs),
         primal_weight=data.scales.primal_weight,
-        regularisation=jnp.asarray(settings.INTERIOR_REGULARISATION(form.dtype), form.dtype),
+        regularisation=jnp.asarray(INTERIOR_REGULARISATION(form.dtype), form.dtype),
         balance=jnp.ones((), form.dtype),
         best=start.current,
         evidence=Evidence.none(form),
     )
     # The instances take about equally many steps, so an accelerator parts them only to save memory.
-    lanes = data.lanes(opening=False)
+    lanes = data.lanes()
     lanes = lanes._replace(accelerator=None) if schedule.is_cheap(data) else lanes
-    constants = data, Shared.of(data, Usage.ONCE), start.iterations
+    constants = data, Shared.of(data), start.iterations
     end = refill.while_loop(lambda state: state.proceed, _turn, constants, state, lanes)
     residuals, evidence = end.best.residuals, end.evidence
     found = start._replace(
@@ -90,7 +106,7 @@ def iterate(data: SolverData, start: Progress) -> Progress:
 
 def _steps_left(data: SolverData, before: jax.Array) -> jax.Array:
     """The general loop keeps a chunk, so that it reports on a solve that runs out of steps."""
-    return jnp.minimum(settings.INTERIOR_STEPS, data.options.max_iter - settings.CHUNK - before)
+    return jnp.minimum(INTERIOR_STEPS, data.options.max_iter - settings.CHUNK - before)
 
 
 def _centred(data: SolverData, point: Point, first: Any) -> tuple[Iterate, jax.Array]:
@@ -128,18 +144,12 @@ def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _St
     lowest = jnp.minimum(residuals.total, best.total)
     # Far from the solution, relative residuals say little, and the length of a step says more.
     resolved = found.gap > jnp.finfo(form.dtype).eps * residuals.primal_size * residuals.dual_size
-    idle = jnp.where(
-        gains | (found.sound & (found.length > settings.SHORT_STEP) & resolved), 0, state.idle + 1
-    )
+    idle = jnp.where(gains | (found.sound & (found.length > SHORT_STEP) & resolved), 0, state.idle + 1)
     # Short steps far from the solution mean that it is much larger than the start.
-    again = (
-        (idle >= settings.JAMMED_STEPS) & (lowest > settings.NEAR_SOLUTION) & (state.starts < settings.STARTS)
-    )
+    again = (idle >= JAMMED_STEPS) & (lowest > settings.NEAR_SOLUTION) & (state.starts < STARTS)
     finished = (lowest <= schedule.ideal(data)) | ((lowest <= data.tol) & ~gains)
     finished |= evidence.infeasible | evidence.unbounded
-    spent = (
-        (idle >= settings.IDLE_STEPS) | (jnp.isnan(found.gap) & ~again) | (taken >= _steps_left(data, before))
-    )
+    spent = (idle >= IDLE_STEPS) | (jnp.isnan(found.gap) & ~again) | (taken >= _steps_left(data, before))
     monitor.update(data.monitor, *(jnp.where(state.proceed, value, 0) for value in (before + taken, lowest)))
     state = _State(
         proceed=~finished & ~spent,
@@ -160,13 +170,13 @@ def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _St
 def _balanced(last: jax.Array, imbalance: jax.Array) -> jax.Array:
     """Longer steps make the prox move the slacks more and the multipliers less. Both should weigh alike."""
     change = jnp.clip(jnp.sqrt(imbalance), 1 / settings.WEIGHT_CHANGE, settings.WEIGHT_CHANGE)
-    return jnp.clip(last * jnp.nan_to_num(change, nan=1), 1 / settings.BALANCE_RANGE, settings.BALANCE_RANGE)
+    return jnp.clip(last * jnp.nan_to_num(change, nan=1), 1 / BALANCE_RANGE, BALANCE_RANGE)
 
 
 def _regularisation(last: jax.Array, found: Step) -> jax.Array:
     """As little as leaves the factor a good preconditioner, since more slows the steps down."""
-    (few, many), change = settings.FEW_AND_MANY_SOLVES, settings.REGULARISATION_CHANGE
-    least, most = (bound(last.dtype) for bound in settings.INTERIOR_REGULARISATION_RANGE)
+    (few, many), change = FEW_AND_MANY_SOLVES, REGULARISATION_CHANGE
+    least, most = (bound(last.dtype) for bound in INTERIOR_REGULARISATION_RANGE)
     wanted = last * jnp.where(found.solves <= few, 1 / change, jnp.where(found.solves >= many, change, 1))
     usual = jnp.clip(wanted, least, jnp.maximum(last / change, most))
-    return jnp.where(found.sound, usual, settings.FAILED_FACTOR_RISE * last)
+    return jnp.where(found.sound, usual, FAILED_FACTOR_RISE * last)

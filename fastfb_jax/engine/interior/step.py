@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import loops
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.engine.interior.barriers import Barrier, Linearised, Pair
 from fastfb_jax.engine.newton.phase import Shared
@@ -25,6 +25,25 @@ from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.rotations import Rotation, Rotations
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point, join
+
+
+class StepRule(NamedTuple):
+    accuracy: float  # of a linear solve, as a share of what the barrier itself moves the residuals by
+    predictor_solves: int
+    least_centring: float  # σ
+    directions: int  # the predictor and its correctors
+    to_boundary: float  # the share of the way that a short step goes
+
+
+# The share of the way to the boundary that a long step goes.
+TO_BOUNDARY = 0.995
+# Solves with one factor for a direction, and the earlier ones that each is made orthogonal to.
+INTERIOR_SOLVES = 12
+INTERIOR_MEMORY = 4
+# Mehrotra's rule. Off the central path, a curved cone's iterates are √μ from the solution, and on it only μ.
+POLYHEDRAL_STEPS = StepRule(1e-2, 1, 0.0, 2, TO_BOUNDARY)
+SECOND_ORDER_STEPS = StepRule(1e-2, 1, 0.1, 3, 0.9)
+SEMIDEFINITE_STEPS = StepRule(1e-4, INTERIOR_SOLVES, 0.1, 8, 0.9)
 
 
 class Iterate(NamedTuple):
@@ -64,10 +83,10 @@ def _rotations(form: Form, atoms: list[Linearised]) -> Rotations:
     return Rotations(Rotation(frames[:count], x.partition), Rotation(frames[count:], u.partition))
 
 
-def _rule(form: Form) -> settings.StepRule:
+def _rule(form: Form) -> StepRule:
     if any(outline.of_kind(Kind.SEMIDEFINITE) for outline in form.outlines()):
-        return settings.SEMIDEFINITE_STEPS
-    return settings.POLYHEDRAL_STEPS if form.separable else settings.SECOND_ORDER_STEPS
+        return SEMIDEFINITE_STEPS
+    return POLYHEDRAL_STEPS if form.separable else SECOND_ORDER_STEPS
 
 
 def step(
@@ -106,7 +125,7 @@ def step(
             units * rhs,
             jnp.minimum(enough, rule.accuracy * size),
             most,
-            settings.INTERIOR_MEMORY,
+            INTERIOR_MEMORY,
         )
         return units * end.solution[: len(rhs)], end.size / nonzero(size), end.steps
 
@@ -147,7 +166,7 @@ def step(
             )
             for atom, pair in zip(atoms, last.scaled, strict=True)
         ]
-        found = direction(targets, jnp.where(count > 0, settings.INTERIOR_SOLVES, rule.predictor_solves))
+        found = direction(targets, jnp.where(count > 0, INTERIOR_SOLVES, rule.predictor_solves))
         gains = (count < 2) | (jnp.minimum(found.reach, 1) >= length)
         found = loops.select(gains, found, last) if rule.directions > 2 else found
         return gains & (count + 1 < rule.directions), count + 1, centre, found
@@ -155,7 +174,7 @@ def step(
     blank = loops.zeros_like_result(lambda: direction([atom.cone.point for atom in atoms], jnp.int32(1)))
     start = jnp.asarray(True), jnp.int32(0), jnp.zeros_like(mu), blank
     found: Direction = loops.while_loop(lambda carry: carry[0], correct, start)[3]
-    share = rule.to_boundary + (settings.TO_BOUNDARY - rule.to_boundary) * jnp.minimum(found.reach, 1)
+    share = rule.to_boundary + (TO_BOUNDARY - rule.to_boundary) * jnp.minimum(found.reach, 1)
     length = jnp.where(affine, 1, jnp.minimum(share * found.reach, 1))
     sound = (found.error < 1) & (length > 0)
     pairs = [

@@ -34,6 +34,15 @@ from fastfb_jax.linalg.rotations import Rotations
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point, join
 
+# A generalised Hessian that changes by this factor has passed a kink.
+HESSIAN_JUMP = 100
+# Bisections find the length of a step to eight digits.
+BISECTIONS = 30
+# A subproblem is solved if no prox Jacobian changes by more than this along the step,
+SAME_PIECE = 0.01
+# and, for a general h, if the line search accepts this much of it.
+NEARLY_FULL_STEP = 0.5
+
 
 class Search(NamedTuple):
     length: jax.Array
@@ -103,6 +112,13 @@ class Lagrangian(Struct):
         change, move = Q.back(join(held * (move + on_x), dual_move)), Q.x.back(move)
         return form.point(self.image + join(move, form.K.apply(move)), self.multipliers + change)
 
+    def kinks_passed(self, later: "Lagrangian") -> jax.Array:
+        """Positive where an entry has passed a kink. Of a prox that is not separable, none is known to."""
+        if not self.form.separable:
+            return jnp.zeros_like(self.steps)
+        old, new = self.hessian, later.hessian
+        return (jnp.maximum(old, new) > HESSIAN_JUMP * jnp.minimum(old, new)).astype(old.dtype)
+
     def _pieces(self, v: jax.Array) -> jax.Array:
         """J times a vector, which shows on which piece of the prox each entry lies."""
         if self.form.separable:
@@ -129,8 +145,6 @@ class Lagrangian(Struct):
             return jnp.where(jnp.array([True, False]) == falling, middle, bracket)
 
         # The upper end lies just past the kink that stopped the descent, so the next step sees it.
-        length = loops.repeat(
-            bisect, jnp.array([settings.SHORTEST_STEP, 1], form.dtype), settings.BISECTIONS
-        )[1]
-        full = (length > settings.NEARLY_FULL_STEP) | form.structure.quadratic
-        return Search(length=length, solved=(change < settings.SAME_PIECE) & full)
+        length = loops.repeat(bisect, jnp.array([settings.SHORTEST_STEP, 1], form.dtype), BISECTIONS)[1]
+        full = (length > NEARLY_FULL_STEP) | form.structure.quadratic
+        return Search(length=length, solved=(change < SAME_PIECE) & full)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fastfb_jax.base import meshes, settings
-from fastfb_jax.base.batching import Blocks, map_in_blocks
+from fastfb_jax.base.batching import map_in_blocks
 from fastfb_jax.base.loops import varying
 from fastfb_jax.functions.atoms import MATRIX_KINDS, Kind
 from fastfb_jax.linalg.kkt.choice import choose_solver
@@ -22,6 +22,18 @@ from fastfb_jax.linalg.kkt.sparse import SparseLDL
 from fastfb_jax.linalg.kkt.system import KKTSystem
 from fastfb_jax.linalg.operators import Dense, empty
 from fastfb_jax.problems.form import Form
+
+# A CPU takes many instances at once if a step reads no more numbers than this for each.
+SMALL_PROBLEM = 2**11
+# A step reads about this many vectors.
+STEP_VECTORS = 8
+# The overhead of a first-order step in multiplications, and that of a Newton step in first-order steps.
+STEP_OVERHEAD = 4000
+NEWTON_OVERHEAD = 20
+# A matrix product multiplies about this many times as fast as a product with one vector.
+MATRIX_PRODUCT_SPEED = 3
+# A symmetric eigendecomposition of order n takes as long as this many times n³ multiplications.
+EIGH_COST = 10
 
 
 def hessian_weights(jacobian: jax.Array, steps: jax.Array, held: Any, free: Any) -> jax.Array:
@@ -81,7 +93,7 @@ def can_factorise(form: Form) -> bool:
 
 def entries(form: Form, in_blocks: bool = False) -> int:
     """Roughly how many numbers a step reads for each instance. Those in blocks share their matrices."""
-    vectors = settings.STEP_VECTORS * sum(form.K.shape)
+    vectors = STEP_VECTORS * sum(form.K.shape)
     matrices = sum(m.cost for m in form.structure.kkt_system().maps)
     return vectors if in_blocks else vectors + matrices
 
@@ -89,17 +101,10 @@ def entries(form: Form, in_blocks: bool = False) -> int:
 def is_small(form: Form) -> bool:
     """Whether a step's time is mostly overhead, so that a CPU should take many instances at once.
 
-    Another prox may call LAPACK, which is unsafe on a batch; see `base/lapack.py`.
+    Another prox may call LAPACK, which is unsafe on a batch; see `compat/lapack.py`.
     """
     plain = form.structure.quadratic and form.separable
-    return plain and can_factorise(form) and entries(form) <= settings.SMALL_PROBLEM
-
-
-def cpu_blocks(form: Form) -> Blocks:
-    """As many small instances as a CPU's cache holds."""
-    if entries(form) <= settings.TINY_PROBLEM:
-        return Blocks(settings.TINY_BLOCK, batch_last=True)
-    return Blocks(max(settings.CPU_ENTRIES // entries(form), 1), batch_last=False)
+    return plain and can_factorise(form) and entries(form) <= SMALL_PROBLEM
 
 
 def cost_ratio(form: Form, resolvent_cost: float, in_blocks: bool) -> int:
@@ -108,11 +113,11 @@ def cost_ratio(form: Form, resolvent_cost: float, in_blocks: bool) -> int:
     data = sum(jnp.size(leaf) for leaf in jax.tree.leaves((form.smooth, form.field)))
     gradient = 2 * structure.B.cost + (0 if structure.P is None else structure.P.cost) + 2 * data
     newton = analyse(form).factor_cost + (0 if structure.quadratic else 2 * form.K.shape[1] * gradient)
-    newton += sum(settings.EIGH_COST * count * size**3 for count, size in _stacks(form, Kind.UNKNOWN))
+    newton += sum(EIGH_COST * count * size**3 for count, size in _stacks(form, Kind.UNKNOWN))
     # A spectral prox is a decomposition, and a rotation takes two products for each column.
     cubes = sum(count * size**1.5 for count, size in _stacks(form, *MATRIX_KINDS))
-    newton += cubes * (settings.EIGH_COST + 2 * min(form.K.shape))
-    prox = cubes * settings.EIGH_COST / settings.MATRIX_PRODUCT_SPEED
-    ratio = newton / (2 * form.K.cost + gradient + resolvent_cost + prox + settings.STEP_OVERHEAD)
-    ratio = ratio if in_blocks else ratio / settings.MATRIX_PRODUCT_SPEED
-    return min(max(math.ceil(ratio), settings.NEWTON_OVERHEAD), 2**29)
+    newton += cubes * (EIGH_COST + 2 * min(form.K.shape))
+    prox = cubes * EIGH_COST / MATRIX_PRODUCT_SPEED
+    ratio = newton / (2 * form.K.cost + gradient + resolvent_cost + prox + STEP_OVERHEAD)
+    ratio = ratio if in_blocks else ratio / MATRIX_PRODUCT_SPEED
+    return min(max(math.ceil(ratio), NEWTON_OVERHEAD), 2**29)

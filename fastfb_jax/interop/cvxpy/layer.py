@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fastfb_jax._solve import solve
-from fastfb_jax.base import settings
+from fastfb_jax.api.solve import solve
 from fastfb_jax.base.checks import as_number, require
 from fastfb_jax.base.struct import PyTree, Struct
 from fastfb_jax.engine.solution import Solution, Status
@@ -21,6 +20,9 @@ from fastfb_jax.linalg.matrices import is_sparse
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.problems.types import QP, Composite
 
+# A CVXPY parameter may pass its declared sign or bounds by as much as CVXPY itself allows.
+DECLARED_SLACK = 1e-10
+
 
 class Bounds(NamedTuple):
     """Those that a parameter or a variable was declared with."""
@@ -29,9 +31,7 @@ class Bounds(NamedTuple):
     upper: np.ndarray
 
     def hold(self, value: Any) -> Any:
-        return (value >= self.lower - settings.DECLARED_SLACK) & (
-            value <= self.upper + settings.DECLARED_SLACK
-        )
+        return (value >= self.lower - DECLARED_SLACK) & (value <= self.upper + DECLARED_SLACK)
 
 
 class Parameter(NamedTuple):

@@ -14,7 +14,7 @@ from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
-from fastfb_jax._solve import solve
+from fastfb_jax.api.solve import solve
 from fastfb_jax.engine.reporting import SolverWarning
 from fastfb_jax.engine.scales import default_tol
 from fastfb_jax.engine.solution import Certificate, Solution, Status

@@ -1,10 +1,12 @@
 """The one place where a KKT solver is chosen."""
 
-from fastfb_jax.base import settings
 from fastfb_jax.linalg.kkt import dense, sparse
 from fastfb_jax.linalg.kkt.reduction import Dual, reduce
 from fastfb_jax.linalg.kkt.solver import Analysis, KKTSolver, Usage
 from fastfb_jax.linalg.kkt.system import KKTSystem
+
+# ADMM factorises again and again, so its factor may cost only this many products with the matrices.
+ADMM_FACTOR_PRODUCTS = 150
 
 
 def choose_solver(system: KKTSystem, usage: Usage) -> Analysis:
@@ -15,21 +17,17 @@ def choose_solver(system: KKTSystem, usage: Usage) -> Analysis:
     patterned = sparse.SparseLDL.analyse(system)
     if whole.pays:
         return min(patterned, whole, key=lambda analysis: analysis.factor_cost)
-    dear = patterned.factor_cost > settings.ADMM_FACTOR_PRODUCTS * sum(m.cost for m in system.maps)
+    dear = patterned.factor_cost > ADMM_FACTOR_PRODUCTS * sum(m.cost for m in system.maps)
     return patterned._replace(pays=not (dear and usage in (Usage.MULTIPLES, Usage.SHARED_MULTIPLES)))
 
 
 def _dense_solver(system: KKTSystem, usage: Usage) -> type[KKTSolver]:
-    solver: type[KKTSolver]
     if usage is Usage.ONCE:
-        solver = dense.Cholesky
-    elif usage is Usage.NEWTON:
-        solver = dense.GatheredCholesky if dense.GatheredCholesky.applies(system) else dense.Cholesky
-    elif usage in (Usage.PROJECTIONS, Usage.ROUGH_PROJECTIONS):
-        projector = dense.Projector if usage is Usage.PROJECTIONS else dense.RoundedProjector
-        solver = dense.CholeskyInverse if isinstance(reduce(system), Dual) else projector
-    elif not reduce(system).has_fixed_part:
-        solver = dense.ScaledInverse
-    else:
-        solver = dense.Inverse if usage is Usage.MULTIPLES else dense.Diagonalised
-    return solver
+        return dense.Cholesky
+    if usage is Usage.ROUGH_PROJECTIONS and not isinstance(reduce(system), Dual):
+        return dense.Projector
+    if usage in (Usage.PROJECTIONS, Usage.ROUGH_PROJECTIONS):
+        return dense.CholeskyInverse
+    if not reduce(system).has_fixed_part:
+        return dense.ScaledInverse
+    return dense.Inverse if usage is Usage.MULTIPLES else dense.Diagonalised

@@ -6,14 +6,20 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import settings
 from fastfb_jax.base.struct import PyTree, Scalar, instances
 from fastfb_jax.linalg import operators
-from fastfb_jax.linalg.cholesky import as_square, cholesky, cholesky_solve, inverse, inverse_root
+from fastfb_jax.linalg.cholesky import cholesky, cholesky_solve, inverse, inverse_root
 from fastfb_jax.linalg.kkt.reduction import Dual, reduce
 from fastfb_jax.linalg.kkt.solver import Analysis, KKTSolver
 from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
-from fastfb_jax.linalg.products import dot, transposed
+from fastfb_jax.linalg.products import dot
+
+# Above this order a dense factor pays only if it holds at most so many times the cost of the products.
+MAX_SPARSE_ORDER = 2000
+MAX_FILL = 4
+# A function is made dense by one call for each row or column.
+MAX_FUNCTION_ENTRIES = 2**21
 
 
 class DenseSolver(KKTSolver):
@@ -28,14 +34,14 @@ class DenseSolver(KKTSolver):
                 f"matrix with {order} rows, after making {new_entries} entries dense. Its limits are "
                 f"{settings.MAX_ORDER} and {settings.MAX_NEW_ENTRIES}"
             )
-        fills_in = order > settings.MAX_SPARSE_ORDER
-        fills_in &= order**2 > settings.MAX_FILL * sum(m.cost for m in system.maps)
+        fills_in = order > MAX_SPARSE_ORDER
+        fills_in &= order**2 > MAX_FILL * sum(m.cost for m in system.maps)
         from_functions = sum(m.shape[0] * m.shape[1] for m in instances(operators.MatrixFree, system))
         return Analysis(
             solver=cls,
             description=f"a dense Cholesky factorisation of order {order}",
             refusal=refusal,
-            pays=not (refusal or fills_in or from_functions > settings.MAX_FUNCTION_ENTRIES),
+            pays=not (refusal or fills_in or from_functions > MAX_FUNCTION_ENTRIES),
             factor_cost=order**2 * (reduction.summed + order / 2),
             solve_cost=order**2,
             inverts_x_weights=isinstance(reduction, Dual),
@@ -92,73 +98,20 @@ class CholeskyInverse(Cholesky):
 
 
 class Projector(Cholesky):
-    """With R·Rᵀ = (F + W)⁻¹ in the primal reduction, Q = √W·[R; K·R] makes a projection √W⁻¹·Q·Qᵀ·√W·d."""
+    """With R·Rᵀ = (F + W)⁻¹ in the primal reduction, Q = √W·[R; K·R] makes a projection √W⁻¹·Q·Qᵀ·√W·d.
+
+    Q is kept in float32, which halves a step's traffic. As ‖Q‖ ≤ 1, bad scaling does not magnify the error.
+    """
 
     def factor(self, system: KKTSystem, weights: Weights) -> PyTree:
         root, scales = inverse_root(self.matrix(system, weights)), jnp.sqrt(jnp.concatenate(weights[:2]))
         basis = scales[:, None] * jnp.concatenate([root, dot(system.K.dense(), root)])
         spare = -len(root) % settings.VECTOR_LENGTH if len(root) > settings.VECTOR_LENGTH else 0
-        return jnp.pad(self._stored(basis), ((0, 0), (0, spare))), scales, 1 / scales
-
-    def _stored(self, basis: jax.Array) -> jax.Array:
-        return basis
+        return jnp.pad(basis.astype(jnp.float32), ((0, 0), (0, spare))), scales, 1 / scales
 
     def project(self, system: KKTSystem, weights: Weights, factor: PyTree, d: jax.Array) -> jax.Array:
         basis, before, after = factor
         return after * dot(basis, dot((before * d).astype(basis.dtype), basis)).astype(d.dtype)
-
-
-class RoundedProjector(Projector):
-    """Q in float32, which halves a step's traffic. As ‖Q‖ ≤ 1, bad scaling does not magnify the error."""
-
-    def _stored(self, basis: jax.Array) -> jax.Array:
-        return basis.astype(jnp.float32)
-
-
-class GatheredCholesky(Cholesky):
-    """For very wide systems, in which a bound or a kink holds most variables with one large weight.
-
-    Their share of W is computed once, and the columns of the few others are gathered.
-    """
-
-    columns: jax.Array
-    steps: jax.Array  # the inverse of the reference Wₓ
-    held_part: jax.Array
-
-    @staticmethod
-    def _capacity(order: int) -> int:
-        return 3 * order // 2
-
-    @classmethod
-    def applies(cls, system: KKTSystem) -> bool:
-        dual = reduce(system)
-        if not isinstance(dual, Dual) or operators.may_be_sharded(dual.rows):
-            return False
-        return dual.summed >= 2 * cls._capacity(dual.order)
-
-    @classmethod
-    def setup(cls, system: KKTSystem, reference: Weights) -> Self:
-        dual, steps = Dual(system), 1 / reference.x
-        columns = dual.rows.dense().T
-        held_part = dot(transposed(steps[:, None] * columns), columns)
-        return cls(
-            fixed=dual.fixed_part(reference.x.dtype), columns=columns, steps=steps, held_part=held_part
-        )
-
-    def matrix(self, system: KKTSystem, weights: Weights) -> jax.Array:
-        dual, capacity = Dual(system), self._capacity(len(self.held_part))
-        held = jnp.min(1 / (weights.x * self.steps))
-        excess = 1 / weights.x - held * self.steps
-        moving = excess > settings.RANK_ROUNDINGS * jnp.finfo(held.dtype).eps * held * self.steps
-        (chosen,) = jnp.nonzero(moving, size=capacity, fill_value=len(moving))
-        few, shares = (array.at[chosen].get(mode="fill", fill_value=0) for array in (self.columns, excess))
-        gathered = (
-            held * self.held_part
-            + dot(transposed(shares[:, None] * few), few)
-            + as_square(dual.row_part(weights))
-        )
-        weighted = loops.when(jnp.sum(moving) > capacity, lambda _: dual.weighted_part(weights), gathered)
-        return weighted if self.fixed is None else weighted + self.fixed
 
 
 class Inverse(DenseSolver):

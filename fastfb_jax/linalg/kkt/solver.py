@@ -13,9 +13,8 @@ from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
 class Usage(enum.Enum):
     """How the weights will vary, and how many solves a factor serves."""
 
-    ONCE = enum.auto()  # one set of weights, a few solves
-    NEWTON = enum.auto()  # many sets, whose largest Wₓ are all one multiple of the reference; one solve each
-    PROJECTIONS = enum.auto()  # a few sets, many calls of `project` each
+    ONCE = enum.auto()  # any weights, a few solves each
+    PROJECTIONS = enum.auto()  # any weights, many calls of `project` each
     ROUGH_PROJECTIONS = enum.auto()  # the same, where float32 results will do
     MULTIPLES = enum.auto()  # a few multiples of the reference, many solves each
     SHARED_MULTIPLES = enum.auto()  # the same, for many instances that each have their own multiple

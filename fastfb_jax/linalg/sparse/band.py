@@ -16,11 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import csgraph
 
-from fastfb_jax.base import settings
 from fastfb_jax.linalg.cholesky import inverse_root
 from fastfb_jax.linalg.products import dot
 from fastfb_jax.linalg.sparse import ordering, quasidefinite
 from fastfb_jax.linalg.sparse.core import Core, lifted, padded
+
+# The overhead of a block on a CPU, in multiplications of a matrix product.
+BLOCK_OVERHEAD = 40_000
+# Smaller blocks only add levels.
+LEAST_BLOCK = 8
 
 
 class Factor(NamedTuple):
@@ -36,10 +40,8 @@ def _narrowest(graph: ordering.Graph) -> tuple[int, np.ndarray]:
         rows, columns = ordering.subgraph(graph, order).nonzero()
         reach = given.copy()
         np.maximum.at(reach, columns, rows)
-        width = max(int(np.max(reach - given)), min(settings.LEAST_BLOCK, len(given)))
-        sizes = np.unique(
-            np.linspace(max(width // 2, min(settings.LEAST_BLOCK, width)), width, 64).astype(int)
-        )
+        width = max(int(np.max(reach - given)), min(LEAST_BLOCK, len(given)))
+        sizes = np.unique(np.linspace(max(width // 2, min(LEAST_BLOCK, width)), width, 64).astype(int))
         found.append((next(int(b) for b in sizes if np.all(reach // b - given // b <= 1)), order))
     return min(found, key=lambda pair: pair[0])
 
@@ -57,10 +59,8 @@ class Band(Core):
         self.size = len(inner) * self._height + len(border) ** 2
         self.description = f"a banded factorisation with {self._length} blocks of order {block}"
         self.description += f" and a border of {len(border)}" if len(border) else ""
-        self.factor_cost = len(inner) * (self._height + block) ** 2 + settings.BLOCK_OVERHEAD * self._length
-        self.solve_cost = (
-            2 * len(inner) * (self._height + block) + settings.BLOCK_OVERHEAD * self._length / 10
-        )
+        self.factor_cost = len(inner) * (self._height + block) ** 2 + BLOCK_OVERHEAD * self._length
+        self.solve_cost = 2 * len(inner) * (self._height + block) + BLOCK_OVERHEAD * self._length / 10
 
     @classmethod
     def of(cls, graph: ordering.Graph, negative: np.ndarray, inner: np.ndarray, border: np.ndarray) -> "Band":

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fastfb_jax.base import settings
 from fastfb_jax.base.struct import PyTree
+
+# The error of a pivot, in roundings of its terms.
+SPARSE_ROUNDINGS = 2
 
 
 class Core:
@@ -37,7 +39,7 @@ def padded(nodes: np.ndarray, multiple: int) -> np.ndarray:
 
 
 def lift(dtype: Any) -> float:
-    return settings.SPARSE_ROUNDINGS * float(jnp.finfo(dtype).eps)
+    return SPARSE_ROUNDINGS * float(jnp.finfo(dtype).eps)
 
 
 def lifted(blocks: jax.Array, sizes: jax.Array | None = None) -> jax.Array:

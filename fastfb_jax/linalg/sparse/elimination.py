@@ -20,6 +20,9 @@ from fastfb_jax.linalg.sparse import ordering
 from fastfb_jax.linalg.sparse.core import Core
 from fastfb_jax.linalg.sparse.ordering import Graph
 
+# The time of a pair of nonzeros on a CPU, in multiplications of a matrix product.
+PAIR_COST = 45
+
 
 class Factor(NamedTuple):
     pivots: jax.Array  # d
@@ -59,7 +62,7 @@ class Elimination:
     def __init__(self, pattern: Pattern, graph: Graph, leaves: np.ndarray, core: Core) -> None:
         self._pattern, self._leaves, self._columns, self.core = pattern, leaves, graph[leaves], core
         terms = len(pattern) + pair_count(graph, leaves)
-        self.factor_cost = core.factor_cost + settings.PAIR_COST * terms
+        self.factor_cost = core.factor_cost + PAIR_COST * terms
         self.solve_cost = core.solve_cost + settings.NONZERO_COST * (2 * self._columns.nnz + graph.shape[0])
 
     @functools.cached_property

@@ -9,6 +9,14 @@ from scipy.sparse.linalg import spilu
 
 from fastfb_jax.base import settings
 
+# A node with this many times the root of the order for neighbours is dense, as in AMD.
+DENSE_NODE = 10
+# A larger graph is first contracted to this many nodes, to see whether its factor can fit.
+CONTRACTED_NODES = 4096
+MAX_ESTIMATED_WORK = 2**32
+# A node with this many times the neighbours of nine in ten is tried in the border of a band.
+BORDER_DEGREE = 4
+
 Graph: TypeAlias = scipy.sparse.csr_array
 
 
@@ -25,7 +33,7 @@ def degrees(graph: Graph) -> np.ndarray:
 
 
 def unusually_dense(degrees: np.ndarray) -> np.ndarray:
-    return degrees > settings.BORDER_DEGREE * (np.quantile(degrees, 0.9) if len(degrees) else 0)
+    return degrees > BORDER_DEGREE * (np.quantile(degrees, 0.9) if len(degrees) else 0)
 
 
 def subgraph(graph: Graph, nodes: np.ndarray) -> Graph:
@@ -37,16 +45,16 @@ def fills_in(graph: Graph) -> bool:
 
     The work for a contraction of the graph is scaled up as for a planar mesh.
     """
-    growth = graph.shape[0] / settings.CONTRACTED_NODES
+    growth = graph.shape[0] / CONTRACTED_NODES
     if growth < 2:
         return False
-    coarse = _contracted(subgraph(graph, np.flatnonzero(~_dense(graph))), settings.CONTRACTED_NODES)
+    coarse = _contracted(subgraph(graph, np.flatnonzero(~_dense(graph))), CONTRACTED_NODES)
     found = fill(subgraph(coarse, minimum_degree(coarse)), settings.MAX_FACTOR_ENTRIES, with_rows=False)
-    return found is None or np.sum(found.counts**2) / 2 * growth**1.5 > settings.MAX_ESTIMATED_WORK
+    return found is None or np.sum(found.counts**2) / 2 * growth**1.5 > MAX_ESTIMATED_WORK
 
 
 def _dense(graph: Graph) -> np.ndarray:
-    return degrees(graph) > settings.DENSE_NODE * graph.shape[0] ** 0.5
+    return degrees(graph) > DENSE_NODE * graph.shape[0] ** 0.5
 
 
 def _contracted(graph: Graph, count: int) -> Graph:

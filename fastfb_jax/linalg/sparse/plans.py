@@ -13,6 +13,10 @@ from fastfb_jax.linalg.sparse.elimination import Elimination
 from fastfb_jax.linalg.sparse.ordering import Graph
 from fastfb_jax.linalg.sparse.tiles import Tiles
 
+# An accelerator takes a band that is this many times as large as the general factor, or small in any case.
+BAND_EXCESS = 16
+SMALL_BAND = 2**18
+
 
 class Plans(NamedTuple):
     cpu: Elimination
@@ -31,7 +35,7 @@ def plans(pattern: Pattern, positives: int) -> Plans | None:
         only = general or band
         return None if only is None else Plans(only, only)
     # An accelerator has arithmetic to spare, but waits for each of a general factor's many steps.
-    affordable = band.core.size <= max(settings.BAND_EXCESS * general.core.size, settings.SMALL_BAND)
+    affordable = band.core.size <= max(BAND_EXCESS * general.core.size, SMALL_BAND)
     return Plans(min(general, band, key=lambda plan: plan.factor_cost), band if affordable else general)
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fastfb_jax.base import lapack
+from fastfb_jax.compat import lapack
 from fastfb_jax.linalg.cholesky import cholesky
 from fastfb_jax.linalg.products import dot, transposed
 

@@ -21,6 +21,11 @@ from fastfb_jax.linalg.sparse.core import Core, lift, lifted, padded
 from fastfb_jax.linalg.sparse.sweeps import Arrays, Sweep, Write, at, table
 from fastfb_jax.linalg.sparse.tiling import TILE
 
+# The time of a level of the tree on a CPU, in multiplications of a matrix product.
+LEVEL_COST = 7000
+# The time of a tile in a solve, in dense entries.
+TILE_SOLVE_COST = 100
+
 _INDEX = np.arange(TILE, dtype=np.uint32)
 
 
@@ -47,8 +52,8 @@ class Tiles(Core):
             f"a sparse factorisation with {TILE**2 * self._count + len(tail) ** 2 // 2} entries"
         )
         self.factor_cost = settings.TILE_COST * (self.updates + 2 * self._count + TILE * len(tiles))
-        self.factor_cost += settings.LEVEL_COST * levels.max(initial=0) + tiling.tail_cost(len(tail))
-        self.solve_cost = settings.TILE_SOLVE_COST * self._count + len(tail) ** 2
+        self.factor_cost += LEVEL_COST * levels.max(initial=0) + tiling.tail_cost(len(tail))
+        self.solve_cost = TILE_SOLVE_COST * self._count + len(tail) ** 2
 
     @classmethod
     def of(cls, graph: ordering.Graph, negative: np.ndarray, parts: tiling.Parts) -> "Tiles | None":

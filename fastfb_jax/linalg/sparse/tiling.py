@@ -13,7 +13,13 @@ from fastfb_jax.linalg import patterns
 from fastfb_jax.linalg.sparse import ordering
 from fastfb_jax.linalg.sparse.ordering import Graph
 
-TILE = settings.TILE
+# The largest tile whose products a CPU runs as a native loop; see `sweeps`.
+TILE = 4
+# A leaf with more neighbours costs less as part of a tile.
+MAX_LEAF_DEGREE = 24
+# In multiplications: the time of an entry of the tail apart from its arithmetic, and of its library calls.
+TAIL_ENTRY_COST = 60
+TAIL_OVERHEAD = 500_000
 
 
 class Parts(NamedTuple):
@@ -30,7 +36,7 @@ def parts(graph: Graph) -> Parts | None:
     fill = ordering.fill(ordering.subgraph(graph, order), settings.MAX_FACTOR_ENTRIES, with_rows=False)
     if fill is None:
         return None
-    is_leaf = fill.counts <= settings.MAX_LEAF_DEGREE
+    is_leaf = fill.counts <= MAX_LEAF_DEGREE
     is_leaf[fill.parents[fill.parents >= 0]] = False
     rest = np.flatnonzero(~is_leaf)
     middle, tail = np.split(rest, [len(rest) - _tail_order(fill.counts[rest])])
@@ -43,7 +49,7 @@ def parts(graph: Graph) -> Parts | None:
 
 
 def tail_cost(order: np.ndarray | int) -> np.ndarray | float:
-    return order**3 / 6 + settings.TAIL_ENTRY_COST * order**2 + settings.TAIL_OVERHEAD * (order > 0)
+    return order**3 / 6 + TAIL_ENTRY_COST * order**2 + TAIL_OVERHEAD * (order > 0)
 
 
 def _tail_order(counts: np.ndarray) -> int:

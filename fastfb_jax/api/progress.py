@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastfb_jax.base.closures import Opaque
+from fastfb_jax.compat.closures import Opaque
 from fastfb_jax.engine.monitor import Monitor
 
 

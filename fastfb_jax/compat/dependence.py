@@ -7,7 +7,7 @@ that lists what the entry reads. Indices are evaluated. Other constants count as
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,16 @@ from scipy.sparse import csr_array
 
 from fastfb_jax.base import settings
 from fastfb_jax.base.checks import known_value
-from fastfb_jax.base.closures import Traced
-from fastfb_jax.base.fingerprints import Keyed
-from fastfb_jax.linalg import patterns
-from fastfb_jax.linalg.patterns import Pattern
+from fastfb_jax.compat.closures import Traced
+from fastfb_jax.compat.fingerprints import Keyed
+
+Pattern = TypeVar("Pattern")
+
+# A function's pattern may have this many nonzeros, and an array inside it so many times more.
+MAX_FUNCTION_NONZEROS = 2**19
+INTERMEDIATE_EXCESS = 8
+# A larger convolution leaves little sparsity in a factor.
+MAX_STENCIL = 32
 
 # An array is its reads, its known integers or Booleans, or `None` for any other constant.
 Value: TypeAlias = csr_array | np.ndarray | None
@@ -46,13 +52,13 @@ class _Unreadable(Exception):
     """The program has an operation without a rule, or is not sparse."""
 
 
-def pattern_of(function: Traced, shape: tuple[int, int]) -> Pattern | None:
-    """For a function of one vector. `None` if it is dense, too large or unreadable."""
-    if not patterns.is_worth_knowing(shape, 0) or function.hides_traced_value:
+def pattern_of(function: Traced, shape: tuple[int, int], build: Callable[..., Pattern]) -> Pattern | None:
+    """`build(rows, columns, shape)` of a function of one vector, unless it is dense, huge or unreadable."""
+    if function.hides_traced_value:
         return None
     indices = [_known_index(c) for c in function.constants]
     key = function.program, tuple(None if c is None else c.tobytes() for c in indices)
-    return _pattern(Keyed((function.program.value[0], indices), key), shape)
+    return _pattern(Keyed((function.program.value[0], indices), key), shape, build)
 
 
 def _is_index(array: Any) -> bool:
@@ -66,7 +72,7 @@ def _known_index(array: Any) -> np.ndarray | None:
 
 
 @functools.lru_cache(settings.CACHED_ANALYSES)
-def _pattern(program: Keyed, shape: tuple[int, int]) -> Pattern | None:
+def _pattern(program: Keyed, shape: tuple[int, int], build: Callable[..., Pattern]) -> Pattern | None:
     (jaxpr, constants), no_mesh = program.value, jax.sharding.AbstractMesh((), ())
     try:
         _limit(max(shape), 1)
@@ -74,15 +80,15 @@ def _pattern(program: Keyed, shape: tuple[int, int]) -> Pattern | None:
             (reads,) = _run(jaxpr, [*constants, scipy.sparse.eye_array(shape[1], dtype=bool, format="csr")])
     except _Unreadable:
         return None
-    most = min(settings.MAX_FUNCTION_NONZEROS, math.prod(shape) / settings.NONZERO_COST)
+    most = min(MAX_FUNCTION_NONZEROS, math.prod(shape) / settings.NONZERO_COST)
     if not (isinstance(reads, csr_array) and 0 < reads.nnz <= most):
         return None
     rows, columns = reads.sorted_indices().nonzero()
-    return Pattern(rows, columns, shape)
+    return build(rows, columns, shape)
 
 
-def _limit(count: int, excess: int = settings.INTERMEDIATE_EXCESS) -> None:
-    if count > excess * settings.MAX_FUNCTION_NONZEROS:
+def _limit(count: int, excess: int = INTERMEDIATE_EXCESS) -> None:
+    if count > excess * MAX_FUNCTION_NONZEROS:
         raise _Unreadable
 
 
@@ -218,7 +224,7 @@ def _scatter(eqn: Any, inputs: list[Any]) -> csr_array:
 def _convolution(eqn: Any, inputs: list[Any]) -> csr_array:
     """A kernel with a single 1 only moves entries."""
     kernel, numbers = _numbers(eqn.invars[1]), _numbers(eqn.invars[0], np.float32)
-    if isinstance(inputs[1], csr_array) or kernel.size > settings.MAX_STENCIL:
+    if isinstance(inputs[1], csr_array) or kernel.size > MAX_STENCIL:
         raise _Unreadable
     _limit(kernel.size * eqn.outvars[0].aval.size)
     exact = {"precision": (lax.Precision.HIGHEST,) * 2, "preferred_element_type": None}

@@ -9,24 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fastfb_jax import _eager
-from fastfb_jax._defaults import choose_splitting, default_method
-from fastfb_jax._forward import forward
-from fastfb_jax._prepare import fitting, precision_of, unwrapped
-from fastfb_jax._progress import as_monitor
+from fastfb_jax.api import eager
+from fastfb_jax.api.forward import forward
+from fastfb_jax.api.prepare import choices, fitting
+from fastfb_jax.api.progress import as_monitor
 from fastfb_jax.autodiff.rule import Backward, differentiable
-from fastfb_jax.base import loops, meshes, settings
-from fastfb_jax.base.checks import as_count, as_positive, as_scalar, is_traced
-from fastfb_jax.base.closures import holds_opaque
+from fastfb_jax.base import loops, meshes, platform, settings
+from fastfb_jax.base.checks import as_count, as_positive, as_scalar, as_switch, is_traced
 from fastfb_jax.base.struct import PyTree, Scalar
+from fastfb_jax.compat.closures import holds_opaque
+from fastfb_jax.compat.tracing import is_eager
 from fastfb_jax.engine import binding, monitor, reporting
-from fastfb_jax.engine.interior import choice as interior
-from fastfb_jax.engine.precision import Extended, check_precision, is_large_and_matrix_free
+from fastfb_jax.engine.plan import default_method
+from fastfb_jax.engine.precision import Extended, check_precision, converted
 from fastfb_jax.engine.run import Instance, Prepared
 from fastfb_jax.engine.scales import tolerance
 from fastfb_jax.engine.solution import Certificate, Solution, Status
 from fastfb_jax.engine.start import Start
-from fastfb_jax.engine.state import Options
+from fastfb_jax.engine.state import Algorithm, Options
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.tree import Layout
@@ -58,7 +58,7 @@ class _Notes(NamedTuple):
     status: Any
     fault: Any
     triangular: Any
-    gave_up: Any  # the program for easy problems did
+    undecided: Any  # whether a rescue could go on
 
 
 def solve(
@@ -80,6 +80,7 @@ def solve(
     backward_steps: int | None = None,
     progress: bool | monitor.Monitor | Callable[[Any, Any], None] | None = None,
     precision: str | None = None,
+    rescue: bool | None = None,
 ) -> Solution:
     """Solve a problem. It works under `jit`, `vmap` and every kind of derivative.
 
@@ -91,7 +92,8 @@ def solve(
         x0: The start. It is needed only where nothing else shows the variable's shape.
         method: The recursion. The default is `FastFB`, or `FastRFB` where the forward part is not known to be
             cocoercive.
-        splitting: The default is `ADMM` where that applies, and else `PrimalDual` or `ForwardBackward`.
+        splitting: By default a small QP is solved by pivots. Other problems get `ADMM` where that applies,
+            and else `PrimalDual` or `ForwardBackward`.
         tol: The bound on `Solution.residual`. The default is 1e-8 for float64 data, 1e-7 for float32 data
             that are solved in float64, and 1e-5 in float32 arithmetic.
         max_iter: The most steps to take.
@@ -111,6 +113,9 @@ def solve(
         precision: The arithmetic inside the solver, `"float32"` or `"float64"`, whatever the data's dtype and
             `jax_enable_x64` are. By default float32 data are solved in float64, except on a TPU and in large
             matrix-free problems. Results keep the data's dtype.
+        rescue: Whether the general loop goes on from a point that the planned algorithm left undecided.
+            `True` compiles it into the program, and `False` never runs it. By default an eager call compiles
+            it when it is needed, and a traced one holds it only if its algorithm is known to need it.
 
     Raises:
         ValueError: For a wrong shape or parameter, or known data that hold NaN.
@@ -135,7 +140,8 @@ def solve(
             raise ValueError("smoothing and backward_steps are different derivatives; choose one.")
     backward_steps = None if backward_steps is None else as_count("backward_steps", backward_steps)
     max_iter = min(as_count("max_iter", max_iter), 2**30)
-    options = Options(max_iter, bool(scale), bool(restart), bool(adapt), bool(polish), precision=precision)
+    aids = bool(scale), bool(restart), bool(adapt), bool(polish)
+    options = Options(max_iter, *aids, precision=precision, rescue=as_switch("rescue", rescue))
     x0 = as_start(x0)
     watcher = as_monitor(progress)
     request = _Request(method, splitting, as_positive("tol", tol), warm_start, prepared, smoothing, watcher)
@@ -166,16 +172,39 @@ def _stage(
     # A closure hides its arrays from `jit`, so such a problem is staged before it goes in.
     source = standardise(problem, x0, like) if holds_opaque(problem) else (problem, x0)
 
-    def run(easy_only: bool) -> tuple[Solution, jax.Array]:
-        chosen = options._replace(easy_only=easy_only)
-        return meshes.automatic(_solve)(*source, request, chosen, backward_steps, throw)
+    def run(solver: Callable[..., Any], rescue: bool | None) -> tuple[Solution, jax.Array]:
+        asked = options._replace(rescue=rescue)
+        return meshes.automatic(solver)(*source, request, asked, backward_steps, throw)
 
-    def gave_up(result: tuple[Solution, jax.Array]) -> bool:
-        return bool(_Notes(*np.asarray(result[1])).gave_up)
+    if not is_eager():
+        return loops.varying_only_as((source, request), run(_optimised, options.rescue))
+    # A monitor should hear of one run.
+    if options.rescue or (request.progress and options.rescue is None):
+        return run(_optimised, True)
+    past = eager.history((source, request), options, lambda: _takes_pivots(options, *source, request))
+    if not past.rescued:
+        past.unoptimised_calls -= 1
+        solution, notes = run(_unoptimised if past.unoptimised_calls >= 0 else _optimised, False)
+        if options.rescue is False or not _Notes(*np.asarray(notes)).undecided:
+            return solution, notes
+        past.rescued = True
+    return run(_optimised, True)
 
-    if _eager.is_eager() and request.progress is None:
-        return _eager.smaller_first(run, gave_up, (source, request), (options, backward_steps, throw))
-    return loops.varying_only_as((source, request), run(False))
+
+def _standard(source: Problem | Form, x0: PyTree, request: _Request) -> tuple[Form, jax.Array]:
+    like = None if request.warm_start is None else request.warm_start.x
+    return (source, x0) if isinstance(source, Form) else standardise(source, x0, like)
+
+
+def _takes_pivots(options: Options, *arguments: PyTree) -> bool:
+    found = []
+
+    def plan(source: Problem | Form, x0: PyTree, request: _Request) -> None:
+        form, _ = _standard(source, x0, request)
+        found.append(choices(form, options, request.method, request.splitting, request.prepared).plans)
+
+    jax.eval_shape(meshes.automatic(plan), *arguments)
+    return found[0][platform.whose_code("cpu")].algorithm is Algorithm.ACTIVE_SET
 
 
 def _check_carried(warm_start: Any, prepared: Any, splitting: Splitting | None) -> None:
@@ -189,7 +218,6 @@ def _check_carried(warm_start: Any, prepared: Any, splitting: Splitting | None) 
         raise ValueError("prepared fixes the splitting; give splitting to prepare instead.")
 
 
-@functools.partial(jax.jit, static_argnames=("options", "backward_steps", "throw"))
 def _solve(
     source: Problem | Form,
     x0: PyTree,
@@ -199,21 +227,13 @@ def _solve(
     throw: bool,
 ) -> tuple[Solution, jax.Array]:
     warm_start, prepared = request.warm_start, request.prepared
-    like = None if warm_start is None else warm_start.x
-    form, x = (source, x0) if isinstance(source, Form) else standardise(source, x0, like)
+    form, x = _standard(source, x0, request)
     form = loops.varying(form)
-    splitting = (
-        choose_splitting(form, request.method, request.splitting)
-        if prepared is None
-        else unwrapped(prepared).splitting
-    )
+    options, splitting, plans = chosen = choices(form, options, request.method, request.splitting, prepared)
     method = (request.method or default_method(form, splitting))._tuned(splitting.has_forward(form))
     binding.check_pair(form, method, splitting)
-    options = options._replace(default=request.method is None and request.splitting is None)
-    options = options._replace(interior=interior.applies(form, options))
-    options = _eager.settled(options, form, splitting)
-    arithmetic = precision_of(form, splitting, options.precision, options.polish, prepared)
-    prepared = fitting(form, arithmetic, prepared)
+    # A TPU's differs, but `Arithmetic.run` sees to that.
+    arithmetic, prepared = plans["cpu"].arithmetic, fitting(form, chosen, prepared)
     method, splitting, smoothing = tree.cast((method, splitting, request.smoothing), form.dtype)
     tol = None if request.tol is None else jnp.asarray(request.tol, form.dtype)
 
@@ -223,21 +243,19 @@ def _solve(
         admissible &= step > 0
     fault = faults.fault_if(~admissible, Fault.BAD_PARAMETER)
     instance = Instance(
-        form=frozen,
+        form=form,
         start=_start(frozen, x, warm_start),
         method=method,
         tol=tol,
         fault=fault,
         progress=request.progress,
     )
-    cheaply = arithmetic.chosen and is_large_and_matrix_free(form, splitting, options.polish)
-    outcome, exact = arithmetic.run(
-        functools.partial(forward, options, cheaply),
-        *loops.varying(lax.stop_gradient((instance, splitting, prepared))),
-    )
+    exact = forward(plans, options, *loops.varying((instance, splitting, prepared)))
+    outcome = converted(exact.high, exact.high.residual.dtype, form.dtype)
+    pivoting = tuple(name for name, plan in plans.items() if plan.algorithm is Algorithm.ACTIVE_SET)
     monitor.close(request.progress, outcome.iterations, outcome.residual)
     x, dual, objective = arithmetic.run(
-        functools.partial(_differentiable, backward_steps, throw), form, exact, tol, smoothing
+        functools.partial(_differentiable, backward_steps, throw, pivoting), form, exact, tol, smoothing
     )
 
     variable, image = form.f.layout.unflatten, form.g.layout.unflatten
@@ -253,15 +271,29 @@ def _solve(
         step_ratio=outcome.primal_weight,
     )
     triangular = faults.looks_triangular(frozen.structure.P)
-    gave_up = options.easy_only and _eager.gave_up(outcome)
-    notes = _Notes(status=outcome.status, fault=outcome.fault, triangular=triangular, gave_up=gave_up)
+    notes = _Notes(
+        status=outcome.status, fault=outcome.fault, triangular=triangular, undecided=outcome.undecided
+    )
     return solution, jnp.stack([jnp.asarray(note, jnp.int32) for note in notes])
 
 
+_STATIC = "options", "backward_steps", "throw"
+_optimised = jax.jit(_solve, static_argnames=_STATIC)
+_unoptimised = jax.jit(_solve, static_argnames=_STATIC, compiler_options=eager.UNOPTIMISED)
+
+
 def _differentiable(
-    steps: int | None, throw: bool, form: Form, outcome: Extended, tol: Any, smoothing: Any
+    steps: int | None,
+    throw: bool,
+    pivoting: tuple[str, ...],
+    form: Form,
+    outcome: Extended,
+    tol: Any,
+    smoothing: Any,
 ) -> tuple[jax.Array, jax.Array, Any]:
-    return differentiable(form, outcome.high, Backward(tolerance(form, tol), smoothing, steps, throw))
+    return differentiable(
+        form, outcome.high, Backward(tolerance(form, tol), smoothing, steps, throw, pivoting)
+    )
 
 
 def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:

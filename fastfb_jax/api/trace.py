@@ -7,8 +7,8 @@ import jax
 
 from fastfb_jax.base import loops, meshes
 from fastfb_jax.base.checks import as_count
-from fastfb_jax.base.closures import Traced, holds_opaque
 from fastfb_jax.base.struct import PyTree, Scalar, Struct
+from fastfb_jax.compat.closures import Traced, holds_opaque
 from fastfb_jax.engine import binding
 from fastfb_jax.engine.solution import Solution
 from fastfb_jax.methods.base import Method, State

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from fastfb_jax.base import restaging
+from fastfb_jax.compat import restaging
 
 # A rule may call functions with rules of their own. A longer chain than this is not compared.
 _DEEPEST_RULE = 4

@@ -9,17 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fastfb_jax._defaults import choose_splitting
-from fastfb_jax._prepare import precision_of, unwrapped
-from fastfb_jax._solve import solve
-from fastfb_jax.base import settings
-from fastfb_jax.base.checks import as_count, as_positive, is_traced
+from fastfb_jax.api.prepare import choices
+from fastfb_jax.api.solve import solve
+from fastfb_jax.base import platform, settings
+from fastfb_jax.base.checks import as_count, as_positive, as_switch, is_traced
 from fastfb_jax.base.struct import leaves_and_structure
 from fastfb_jax.diagnostics import explanation
 from fastfb_jax.diagnostics.diagnosis import Diagnosis, diagnose
 from fastfb_jax.diagnostics.explanation import Report, Run
 from fastfb_jax.engine import binding
-from fastfb_jax.engine.interior import choice as interior
 from fastfb_jax.engine.precision import DOUBLE, Arithmetic, check_precision
 from fastfb_jax.engine.scales import default_tol
 from fastfb_jax.engine.solution import Solution, Status
@@ -51,7 +49,7 @@ def explain(problem: Problem, solution: Solution, **options: Any) -> str:
     Example:
         >>> problem = fb.QP(jnp.eye(2), jnp.array([-1.0, -2.0]), ub=1.5)
         >>> print(fb.explain(problem, fb.solve(problem)))  # doctest: +ELLIPSIS
-        SOLVED after 20 steps...
+        SOLVED after 2 steps...
     """
     check_problem(problem)
     if not isinstance(solution, Solution):
@@ -64,10 +62,12 @@ def explain(problem: Problem, solution: Solution, **options: Any) -> str:
         raise TypeError(f"explain takes the options of solve, and {name!r} is not one.")
     binding.check_choices(options.get("method"), options.get("splitting"))
     check_precision(options.get("precision"))
+    placed = isinstance(solution.status, jax.Array)
+    device = next(iter(solution.status.devices())).platform if placed else jax.default_backend()
     solution = jax.device_get(solution)
     status, residual = np.asarray(solution.status), np.asarray(solution.residual)
     if not status.ndim:
-        return Report(_explain_one(problem, solution, options))
+        return Report(_explain_one(problem, solution, options, device))
     counts = collections.Counter(Status(code).name for code in status.ravel().tolist())
     parts = [
         f"{status.size} instances: " + ", ".join(f"{count} {name}" for name, count in counts.most_common())
@@ -75,7 +75,7 @@ def explain(problem: Problem, solution: Solution, **options: Any) -> str:
     for flat in np.lexsort((-residual.ravel(), status.ravel() == Status.SOLVED))[:_WORST_INSTANCES]:
         index = tuple(map(int, np.unravel_index(flat, status.shape)))
         one = jax.tree.map(lambda leaf, index=index: leaf[index], solution)
-        report = _explain_one(_instance(problem, status.shape, index, one), one, options)
+        report = _explain_one(_instance(problem, status.shape, index, one), one, options, device)
         parts.append(f"Instance {index[0] if len(index) == 1 else index}: {report}")
     return Report("\n\n".join(parts))
 
@@ -124,26 +124,26 @@ def _diagnose(
     return found, faults.worst(found.fault, faults.vector_fault(form, x))
 
 
-def _explain_one(problem: Problem, solution: Solution, options: dict[str, Any]) -> str:
-    form, prepared = _form(problem, solution), options.get("prepared")
-    given = options.get("splitting") or (options.get("method") and options["method"]._splitting(form))
-    splitting = choose_splitting(form, None, given) if prepared is None else unwrapped(prepared).splitting
-    polish = bool(options.get("polish", True))
-    arithmetic = precision_of(form, splitting, options.get("precision"), polish, prepared)
-    tol = float(as_positive("tol", options.get("tol")) or default_tol(arithmetic.inner, arithmetic.data))
-    scale, restart, adapt = (bool(options.get(name, True)) for name in ("scale", "restart", "adapt"))
-    default = options.get("method") is None and options.get("splitting") is None
+def _explain_one(problem: Problem, solution: Solution, options: dict[str, Any], device: str) -> str:
+    form = _form(problem, solution)
+    scale, restart, adapt, polish = (
+        bool(options.get(name, True)) for name in ("scale", "restart", "adapt", "polish")
+    )
     max_iter = as_count("max_iter", options["max_iter"]) if "max_iter" in options else None
-    chosen = Options(max_iter or settings.MAX_ITER, scale, restart, adapt, polish, default)
+    rescue = as_switch("rescue", options.get("rescue"))
+    asked = Options(max_iter or settings.MAX_ITER, scale, restart, adapt, polish)
+    asked = asked._replace(precision=options.get("precision"), rescue=rescue)
+    plans = choices(form, asked, *map(options.get, ("method", "splitting", "prepared"))).plans
+    plan = plans[platform.whose_code(device)]
+    tol = float(
+        as_positive("tol", options.get("tol")) or default_tol(plan.arithmetic.inner, plan.arithmetic.data)
+    )
     run = Run(
         form=form,
-        splitting=splitting,
-        splitting_was_given=given is not None,
-        polish=polish,
-        arithmetic=arithmetic,
+        plan=plan,
+        polish=asked.polish,
         tol=tol,
         max_iter=max_iter,
-        interior=interior.applies(form, chosen),
         row_names=_row_names(problem, form),
     )
     x, dual = form.f.layout.flatten(solution.x), form.g.layout.flatten(solution.dual)

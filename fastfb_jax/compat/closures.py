@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from fastfb_jax.base import loops, restaging
-from fastfb_jax.base.fingerprints import Keyed, fingerprint, holds_traced_value, key_of
+from fastfb_jax.base import loops
 from fastfb_jax.base.struct import PyTree, Struct, instances, static
+from fastfb_jax.compat import restaging
+from fastfb_jax.compat.fingerprints import Keyed, fingerprint, holds_traced_value, key_of
 
 # Pickles name this class in this module.
 _Keyed = Keyed
@@ -74,6 +75,10 @@ class Traced(loops.Typed):
     def hides_traced_value(self) -> bool:
         """Whether a custom derivative rule closes over a traced value, which is then no leaf."""
         return holds_traced_value(self.program.key)
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.program.value[0].effects)
 
     def without_rules(self, *args: PyTree) -> PyTree:
         """The same result, computed in a way that JAX differentiates by its own rules."""

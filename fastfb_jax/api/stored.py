@@ -11,6 +11,11 @@ from fastfb_jax.problems.point import join
 from fastfb_jax.splittings import admm
 
 _PACKAGE = __name__.partition(".")[0]
+# Modules that have moved whole.
+_RENAMED = {
+    f"_{name}": f"api.{name}" for name in ("explain", "prepare", "progress", "solve", "stored", "trace")
+}
+_RENAMED |= {f"base.{name}": f"compat.{name}" for name in ("closures", "fingerprints")}
 _MOVED = {
     "engine.records": {"Snapshot": "tracing.records.Snapshot"},
     "interop.cvxpy_problem": {"_Flat": "interop.cvxpy.translation._Flat"},
@@ -19,7 +24,7 @@ _MOVED = {
         "_Result": "interop.cvxpy.solver._Result",
     },
     "interop.files": {"read_problem": "interop.files.reader.read_problem"},
-    "interop.progress": {"progress_bar": "_progress.progress_bar", "_Bar": "_progress._Bar"},
+    "interop.progress": {"progress_bar": "api.progress.progress_bar", "_Bar": "api.progress._Bar"},
     "linalg.saddle": {
         "Weights": "linalg.kkt.system.Weights",
         "Pencil": "linalg.kkt.dense.Inverse",
@@ -28,8 +33,8 @@ _MOVED = {
     },
     "splittings.admm": {
         "Shadow": "splittings.admm.DouglasRachfordIterate",
-        "Centre": "_stored._Centre",
-        "ADMMSplit": "_stored._ADMMSplit",
+        "Centre": "api.stored._Centre",
+        "ADMMSplit": "api.stored._ADMMSplit",
     },
 }
 
@@ -69,6 +74,8 @@ def _find(module: str, name: str) -> Any:
 
 def answer_to_old_names() -> None:
     """Call it once every module that still exists is imported."""
+    for old, new in _RENAMED.items():
+        sys.modules[f"{_PACKAGE}.{old}"] = importlib.import_module(f"{_PACKAGE}.{new}")
     for module in _MOVED:
         name = f"{_PACKAGE}.{module}"
         vars(sys.modules.setdefault(name, types.ModuleType(name)))["__getattr__"] = functools.partial(

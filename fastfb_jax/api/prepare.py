@@ -1,21 +1,23 @@
 """Doing the work on a problem's matrices ahead of its solves."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import lax
 
-from fastfb_jax._defaults import choose_splitting
-from fastfb_jax.base import loops, meshes
+from fastfb_jax.base import loops, meshes, platform, settings
 from fastfb_jax.base.struct import PyTree
 from fastfb_jax.engine import binding, run
-from fastfb_jax.engine.precision import DOUBLE, SINGLE, Arithmetic, Extended, check_precision, choose
+from fastfb_jax.engine.plan import Plan, loop_splitting, plan
+from fastfb_jax.engine.precision import DOUBLE, Extended, check_precision
 from fastfb_jax.engine.run import Prepared
+from fastfb_jax.engine.state import Algorithm, Options
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.tree import Layout
+from fastfb_jax.methods.base import Method
 from fastfb_jax.problems import faults
-from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.form import Form, Structure
 from fastfb_jax.problems.standardise import as_start, check_problem, standardise
 from fastfb_jax.problems.types import Problem
 from fastfb_jax.splittings.base import Splitting
@@ -55,21 +57,24 @@ def prepare(
 
 
 @functools.partial(jax.jit, static_argnames="precision")
-def _prepare(form: Form, splitting: Splitting | None, precision: str | None) -> Prepared | Extended:
-    splitting = choose_splitting(form, None, splitting)
+def _prepare(form: Form, given: Splitting | None, precision: str | None) -> Prepared | Extended:
+    options = Options(settings.MAX_ITER, True, True, True, True, default=given is None, precision=precision)
+    splitting = loop_splitting(form, given)
     splitting.check(form)
-    # The result's type shows its arithmetic, so the platform cannot be left to the compiler.
-    precision = precision or ("float32" if (jax.default_backend(), form.dtype) == ("tpu", SINGLE) else None)
-    arithmetic = choose(form, splitting, precision)._replace(chosen=False)
-    prepared = arithmetic.run(
-        lambda structure, splitting: Extended(run.prepare(structure, splitting, None, reused=True)),
-        form.structure,
-        tree.cast(splitting, form.dtype),
+    # The result's type shows its plan, so the platform cannot be left to the compiler.
+    chosen = plan(form, options, platform.whose_code(jax.default_backend()), given)
+
+    def work(structure: Structure, splitting: Splitting) -> Extended:
+        prepared = run.prepare(structure, splitting, options, chosen, reused=True, deferred=False)
+        return Extended(prepared.replace(asked=given is not None))
+
+    prepared = chosen.arithmetic._replace(chosen=False).run(
+        work, form.structure, tree.cast(splitting, form.dtype)
     )
-    return prepared if arithmetic.widens else prepared.high
+    return prepared if chosen.arithmetic.widens else prepared.high
 
 
-def unwrapped(prepared: Prepared | Extended) -> Prepared:
+def _unwrapped(prepared: Prepared | Extended) -> Prepared:
     return prepared.high if isinstance(prepared, Extended) else prepared
 
 
@@ -77,34 +82,53 @@ def _made_in(prepared: Prepared | Extended) -> Any:
     return DOUBLE if isinstance(prepared, Extended) else prepared.scaling.columns.dtype
 
 
-def precision_of(
+class Choices(NamedTuple):
+    """What the arguments of `solve` come to."""
+
+    options: Options
+    splitting: Splitting  # of the general loop
+    plans: dict[str, Plan]  # by platform
+
+
+def choices(
     form: Form,
-    splitting: Splitting,
-    precision: str | None,
-    polish: bool,
+    options: Options,
+    method: Method | None,
+    splitting: Splitting | None,
     prepared: Prepared | Extended | None,
-) -> Arithmetic:
-    """The arithmetic of a solve. Unless it is given, float32 data take that of `prepared`."""
-    arithmetic = choose(form, splitting, precision, polish)
-    if prepared is None or precision is not None or form.dtype == DOUBLE:
-        return arithmetic
-    return arithmetic._replace(inner=_made_in(prepared))
+) -> Choices:
+    if prepared is None:
+        given = splitting or (method._splitting(form) if method else None)
+    else:
+        found = _unwrapped(prepared)
+        # A stored `Prepared` may not say whether its splitting was asked for.
+        given = (
+            found.splitting
+            if found.asked or type(found.splitting) is not type(loop_splitting(form, None))
+            else None
+        )
+    options = options._replace(default=method is None and given is None)
+    plans = {
+        name: plan(form, options, name, given, prepared and _made_in(prepared)) for name in platform.PLATFORMS
+    }
+    return Choices(options, loop_splitting(form, given), plans)
 
 
-def fitting(
-    form: Form, arithmetic: Arithmetic, prepared: Prepared | Extended | None
-) -> Prepared | Extended | None:
+def fitting(form: Form, chosen: Choices, prepared: Prepared | Extended | None) -> Prepared | Extended | None:
     """Check `prepared` against a form. It is left out if it was made in another arithmetic."""
     if prepared is None:
         return None
-    found = unwrapped(prepared)
-    splitting = tree.cast(found.splitting, form.dtype)
-    expected = jax.eval_shape(lambda: run.prepare(form.structure, splitting, None, reused=True))
-    fits = Layout.of(expected) == Layout.of(found)
+    found, first_order = _unwrapped(prepared), chosen.plans["cpu"]._replace(algorithm=Algorithm.FAST_FB)
+    splitting, options = tree.cast(found.splitting, form.dtype), chosen.options._replace(scale=True)
+    expected = jax.eval_shape(
+        lambda: run.prepare(form.structure, splitting, options, first_order, True, found.setup.is_deferred)
+    )
+    fits = Layout.of(expected) == Layout.of(found.replace(exact=None, asked=False))
     # A stored `Prepared` may hold a dense factor for a problem whose pattern is known. It is left out.
     patterned = any(m.pattern is not None for m in form.structure.kkt_system().maps)
     if not (fits or (patterned and Layout.of(expected.scaling) == Layout.of(found.scaling))):
         raise ValueError("prepared was made for a problem with other shapes or terms.")
+    arithmetic = first_order.arithmetic
     usable = (
         fits
         and _made_in(prepared) == arithmetic.inner

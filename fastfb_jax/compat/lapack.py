@@ -15,8 +15,11 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from fastfb_jax.base import loops, settings
+from fastfb_jax.base import loops
 from fastfb_jax.base.batching import map_in_blocks
+
+# Up to this many multiplications, jaxlib runs a batch of factorisations on the calling thread.
+SERIAL_WORK = 2**17
 
 _primitive = core.Primitive("fastfb_lapack")
 
@@ -40,7 +43,7 @@ def _call(matrix: jax.Array, *sides: jax.Array, transpose: bool) -> jax.Array:
 
 def _in_blocks(call: Callable[..., jax.Array], devices: int, *arrays: jax.Array) -> jax.Array:
     *batch, order, columns = arrays[-1].shape
-    size, block = math.prod(batch), max(settings.SERIAL_WORK // max(order**2 * columns, 1), 1)
+    size, block = math.prod(batch), max(SERIAL_WORK // max(order**2 * columns, 1), 1)
     parts = math.gcd(size, devices)
     if size <= parts * block:
         return call(*arrays)

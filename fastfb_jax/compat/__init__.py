@@ -1,0 +1,1 @@
+"""Every use of JAX's internals and of undocumented behaviour of XLA. Look here first when JAX changes."""

@@ -1,0 +1,76 @@
+"""The fused kernels of each kind of program, which set its first call.
+
+They are counted in a fresh process, with x64 off and XLA's default flags. Lower a budget when you can, and
+never raise one.
+"""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import fastfb_jax as fb
+from benchmarks.common import fused_kernels
+from benchmarks.speed.problems import dense_qps
+from fastfb_jax.base import platform
+from tests.test_as_users_run import run
+
+# On JAX 0.10, and on later versions.
+BUDGETS = {
+    "dense QP": (215, 190),
+    "dense QP with gradient": (355, 325),
+    "batch of tiny QPs": (230, 195),
+    "dense QP on an accelerator": (240, 235),
+    "sparse QP": (520, 515),
+    "second-order cone": (355, 330),
+    "wide lasso": (450, 430),
+    "matrix-free": (320, 310),
+}
+
+
+def qp(data):
+    return fb.solve(fb.QP(**data)).x
+
+
+def on_an_accelerator(data):
+    with platform.forced("accelerator"):
+        return qp(data)
+
+
+def program(name):
+    dense, ones = dense_qps(1, 20, False).first, jnp.ones
+    chain = scipy.sparse.diags_array([2.0, -1, -1], offsets=[0, 1, -1], shape=(400, 400))
+    variation = {"A": lambda x: x.cumsum(0), "g": fb.L1()}
+    return {
+        "dense QP": (qp, dense),
+        "dense QP with gradient": (jax.grad(lambda data: jnp.sum(qp(data) ** 2)), dense),
+        "batch of tiny QPs": (jax.vmap(qp), dense_qps(64, (4, 0, 12), False).own),
+        "dense QP on an accelerator": (on_an_accelerator, dense_qps(1, (44, 8, 56), False).first),
+        "sparse QP": (lambda q: fb.solve(fb.QP(chain, q, lb=-1.0, ub=1.0)).x, ones(400)),
+        "second-order cone": (
+            lambda B: fb.solve(fb.Composite(h=fb.LeastSquares(B, 1.0), A=B, g=fb.SecondOrderCone())).x,
+            ones((12, 10)),
+        ),
+        "wide lasso": (
+            lambda B: fb.solve(fb.Composite(fb.L1(), fb.LeastSquares(B, 1.0))).x,
+            ones((128, 2048)),
+        ),
+        "matrix-free": (
+            lambda c: fb.solve(fb.Composite(h=fb.LeastSquares(lambda x: x, c), **variation)).x,
+            ones((60, 60)),
+        ),
+    }[name]
+
+
+def count(name):
+    function, data = program(name)
+    return fused_kernels(jax.jit(function).lower(jax.tree.map(np.float32, data)).compile())
+
+
+@pytest.mark.parametrize("name", BUDGETS)
+def test_a_program_keeps_to_its_budget(name):
+    kernels = json.loads(run(f"from tests.test_budgets import count; print(count({name!r}))"))
+    assert 0 < kernels <= BUDGETS[name][jax.__version_info__ >= (0, 11)]
