@@ -26,6 +26,7 @@ nav:
   - Results by file: public_files.md
   - The paper's experiment: paper.md
   - Architecture: architecture.md
+  - Development: development.md
   - API reference: api.md
 
 markdown_extensions:
