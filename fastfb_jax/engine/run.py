@@ -145,7 +145,6 @@ def run(
         tol=instance.tol,
         monitor=instance.progress,
         options=options._replace(rescue=plan.rescue, algorithm=plan.algorithm),
-        reused=prepared.reused,
         in_blocks=in_blocks,
     )
     fault = faults.worst(prepared.fault, instance.fault, faults.vector_fault(form, instance.start.x))

@@ -74,7 +74,6 @@ class SolverData(Struct):
     tol: jax.Array
     monitor: Monitor | None
     options: Options = static()
-    reused: bool = static()  # whether other instances have the same matrices
     in_blocks: bool = static()  # whether a batch shares the products of each step
 
     @property

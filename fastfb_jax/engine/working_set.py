@@ -191,7 +191,6 @@ def _solve(data: SolverData, state: _State, chosen: jax.Array) -> tuple[Any, ...
         splitting=ADMM(),
         monitor=None,
         options=data.options._replace(max_iter=PASS_STEPS),
-        reused=False,
         in_blocks=False,
     )
     x, steps = state.known.x[chosen], 0 if form.b.size else GRADIENT_STEPS
