@@ -27,6 +27,10 @@ def everywhere(holds: Callable[[Any], Any], *parameters: PyTree) -> jax.Array:
     return tree.total(jax.tree.map(lambda leaf: ~holds(jnp.asarray(leaf)), parameters)) == 0
 
 
+def anywhere(holds: Callable[[Any], Any], *parameters: PyTree) -> jax.Array:
+    return ~everywhere(lambda leaf: ~holds(leaf), *parameters)
+
+
 def are_weights(*parameters: PyTree) -> jax.Array:
     return everywhere(lambda w: (w >= 0) & (w < jnp.inf), *parameters)
 

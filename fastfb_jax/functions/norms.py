@@ -1,6 +1,6 @@
 """Norms that couple entries."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,11 @@ import numpy as np
 
 from fastfb_jax.base.checks import as_weight, is_traced
 from fastfb_jax.base.struct import PyTree, Scalar, static
-from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.balls import project_l1_ball
 from fastfb_jax.functions.base import Function
 from fastfb_jax.functions.common import (
+    Axes,
     are_weights,
     as_size,
     flatten,
@@ -26,6 +26,7 @@ from fastfb_jax.functions.common import (
     share_of_length,
     unflatten,
 )
+from fastfb_jax.functions.slices import Sliceable, Slices, as_axis, as_sizes, each_slice
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.indexing import take
 
@@ -63,38 +64,58 @@ class Norm(Function):
         return are_weights(self.weight)
 
 
-class L2(Norm):
+class _VectorNorm(Sliceable, Norm):
+    _stacking: ClassVar = {"weight": Slices.per_slice}
+
+    def __init__(self, weight: PyTree = 1.0, *, axis: Axes = None) -> None:
+        self.axis = as_axis(axis)
+        self.weight = as_sizes("weight", weight, axis)
+
+
+class L2(_VectorNorm):
     """weight·‖x‖₂, over every entry of the variable.
+
+    With `axis`, as in `Simplex`, it is the sum of the slices' norms, each of which may have a weight.
 
     Example:
         >>> print(fb.L2().prox(jnp.array([3.0, 4.0]), 2.5))
         [1.5 2. ]
     """
 
+    @each_slice
     def __call__(self, x: PyTree) -> jax.Array:
         vector = flatten(x)
         return like(self.weight, vector) * polar(vector)[0][0]
 
+    @each_slice
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         vector = flatten(x)
         return unflatten(shorten(vector, *polar(vector), self._amount(step, vector)), x)
 
-    def _atoms(self, x: PyTree) -> list[Atom]:
-        return atoms.blocks(Kind.BALL, x, upper=self.weight, conjugate=True)
+    @property
+    def _sparse(self) -> bool:
+        return self.axis is not None
+
+    def _atom(self) -> tuple[Kind, dict[str, Any]]:
+        return Kind.BALL, {"upper": self.weight, "conjugate": True}
 
 
-class LInf(Norm):
+class LInf(_VectorNorm):
     """weight·max |xᵢ|, over every entry of the variable.
+
+    With `axis`, as in `Simplex`, it is the sum of the slices' norms, each of which may have a weight.
 
     Example:
         >>> print(fb.LInf().prox(jnp.array([3.0, -2.5, 1.0]), 1.5))
         [ 2. -2.  1.]
     """
 
+    @each_slice
     def __call__(self, x: PyTree) -> jax.Array:
         vector = flatten(x)
         return like(self.weight, vector) * jnp.max(magnitude(vector))
 
+    @each_slice
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         vector = flatten(x)
         return unflatten(vector - project_l1_ball(vector, self._amount(step, vector)), x)
@@ -209,10 +230,8 @@ class GroupLasso(Norm):
     def _stacks(self, x: jax.Array) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each size of group, the groups and their entries."""
         if self.labels is None:
-            index = np.moveaxis(np.arange(x.size).reshape(x.shape), self.axis, -1)
-            return (
-                [(np.arange(x.size // index.shape[-1]), index.reshape(-1, index.shape[-1]))] if x.size else []
-            )
+            index = Slices(self.axis, x.shape).rows(np.arange(x.size).reshape(x.shape))
+            return [(np.arange(len(index)), index)] if x.size else []
         labels = self._groups(x).ravel()
         order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
         return [

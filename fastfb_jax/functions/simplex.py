@@ -1,17 +1,18 @@
 """Simplices. A loop finds the face that holds the projection, which is then affine in every argument."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fastfb_jax.base import loops
 from fastfb_jax.base.checks import as_weight, is_traced
-from fastfb_jax.base.struct import PyTree, Scalar
-from fastfb_jax.functions import atoms
-from fastfb_jax.functions.atoms import Atom, Kind
-from fastfb_jax.functions.base import Set, shaped_parameter
-from fastfb_jax.functions.common import as_size, everywhere, flatten, freeze, like, unflatten
+from fastfb_jax.base.struct import PyTree
+from fastfb_jax.functions.atoms import Kind
+from fastfb_jax.functions.base import Set
+from fastfb_jax.functions.common import Axes, anywhere, everywhere, flatten, freeze, like, unflatten
+from fastfb_jax.functions.slices import Sliceable, Slices, as_axis, as_sizes, each_slice
 from fastfb_jax.linalg import tree
 
 
@@ -47,35 +48,47 @@ def project_simplex(x: jax.Array, total: jax.Array) -> jax.Array:
     return jnp.where(free, _trim(_level(x, free, total)), 0)
 
 
-class Simplex(Set):
+class Simplex(Sliceable, Set):
     """The set x ≥ 0, Σ xᵢ = total, where the sum is over every entry of the variable.
+
+    Args:
+        total: A non-negative scalar or, with `axis`, one for each slice.
+        axis: An int or a tuple. There is then one simplex along it for each other index.
 
     Example:
         >>> print(fb.Simplex().prox(jnp.array([1.0, 0.5, -1.0]), 1.0))
         [0.75 0.25 0.  ]
+        >>> print(fb.Simplex(axis=1).project(jnp.array([[2.0, 0.0], [1.0, 1.0]])))
+        [[1.  0. ]
+         [0.5 0.5]]
     """
 
-    total: Scalar
+    total: PyTree
 
-    def __init__(self, total: Scalar = 1.0) -> None:
-        self.total = as_size("total", total)
+    _stacking: ClassVar = {"total": Slices.per_slice}
 
+    def __init__(self, total: PyTree = 1.0, *, axis: Axes = None) -> None:
+        self.axis = as_axis(axis)
+        self.total = as_sizes("total", total, axis)
+
+    @each_slice
     def project(self, x: PyTree) -> PyTree:
         vector = flatten(x)
         return unflatten(project_simplex(vector, like(self.total, vector)), x)
 
+    @each_slice
     def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
         vector = flatten(y)
         return y, like(self.total, vector) * jnp.max(vector)
 
-    def _atoms(self, x: PyTree) -> list[Atom]:
-        return atoms.blocks(Kind.SIMPLEX, x)
+    def _atom(self) -> tuple[Kind, dict[str, Any]]:
+        return Kind.SIMPLEX, {}
 
     def _empty(self) -> Any:
-        return self.total < 0
+        return anywhere(lambda total: total < 0, self.total)
 
     def _admissible(self) -> Any:
-        return jnp.isfinite(self.total)
+        return everywhere(jnp.isfinite, self.total)
 
 
 def _capped_face(x: jax.Array, total: jax.Array, cap: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -99,7 +112,7 @@ def _capped_face(x: jax.Array, total: jax.Array, cap: jax.Array) -> tuple[jax.Ar
     return free, full & ~free
 
 
-def _overfull(total: jax.Array, cap: jax.Array) -> jax.Array:
+def _overfull(cap: jax.Array, total: jax.Array) -> jax.Array:
     """Whether the caps fall short of the total by more than rounding."""
     # A solve may have widened float32 parameters, which are no more exact for that.
     single = jnp.all(jax.lax.reduce_precision(cap, 8, 23) == cap) & (
@@ -109,23 +122,27 @@ def _overfull(total: jax.Array, cap: jax.Array) -> jax.Array:
     return total > jnp.sum(cap) * (1 + 16 * eps)
 
 
-class CappedSimplex(Set):
+class CappedSimplex(Sliceable, Set):
     """The set 0 ≤ x ≤ cap, Σ xᵢ = total. With cap 1 it is the convex hull of the top-k selections.
 
     Args:
         total: A non-negative scalar, at most the sum of the caps.
         cap: A non-negative scalar, or arrays shaped like the variable.
+        axis: As in `Simplex`. There may then be a total for each slice, and caps shaped like one slice.
 
     Example:
         >>> print(fb.CappedSimplex(2.0).prox(jnp.array([3.0, 1.0, 0.5, -1.0]), 1.0))
         [1.   0.75 0.25 0.  ]
     """
 
-    total: Scalar
+    total: PyTree
     cap: PyTree
 
-    def __init__(self, total: Scalar = 1.0, cap: PyTree = 1.0) -> None:
-        self.total = as_size("total", total)
+    _stacking: ClassVar = {"total": Slices.per_slice, "cap": Slices.per_entry}
+
+    def __init__(self, total: PyTree = 1.0, cap: PyTree = 1.0, *, axis: Axes = None) -> None:
+        self.axis = as_axis(axis)
+        self.total = as_sizes("total", total, axis)
         self.cap = as_weight("cap", cap)
 
     def _flat(self, x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -133,22 +150,28 @@ class CappedSimplex(Set):
         return vector, like(self.total, vector), flatten(tree.spread("cap", self.cap, x))
 
     def project(self, x: PyTree) -> PyTree:
-        vector, total, cap = self._flat(x)
         # A scalar cap shows only here that the set is empty, as the size of x was unknown.
-        empty = _overfull(total, cap)
-        if not is_traced(empty) and empty:
-            raise ValueError(f"total must be at most the sum of the caps, which is {jnp.sum(cap)}.")
+        nearest, shortfall = self._nearest(x)
+        if not is_traced(shortfall) and shortfall > 0:
+            raise ValueError(f"total must be at most the sum of the caps, which fall short by {shortfall}.")
+        return nearest
+
+    @each_slice
+    def _nearest(self, x: PyTree) -> tuple[PyTree, jax.Array]:
+        vector, total, cap = self._flat(x)
+        empty = _overfull(cap, total)
         free, full = _capped_face(*jax.lax.stop_gradient((vector, total, cap)))
         capped = jnp.where(full, cap, 0)
         nearest = jnp.where(free, _trim(_level(vector, free, total - jnp.sum(capped)), cap), capped)
-        return unflatten(jnp.where(empty, jnp.nan, nearest), x)
+        return unflatten(jnp.where(empty, jnp.nan, nearest), x), jnp.where(empty, total - jnp.sum(cap), 0)
 
     def _variable(self) -> PyTree | None:
-        return shaped_parameter(self.cap)
+        return self._shown_by(self.cap)
 
-    def _atoms(self, x: PyTree) -> list[Atom]:
-        return atoms.blocks(Kind.SIMPLEX, x)
+    def _atom(self) -> tuple[Kind, dict[str, Any]]:
+        return Kind.SIMPLEX, {}
 
+    @each_slice
     def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
         vector, total, cap = self._flat(y)
         order = jnp.argsort(-vector)
@@ -156,8 +179,9 @@ class CappedSimplex(Set):
         return y, jnp.sum(vector[order] * jnp.diff(jnp.where(filled < total, filled, total), prepend=0))
 
     def _empty(self) -> Any:
-        shaped = self._variable()
-        return (self.total < 0) | (shaped is not None and _overfull(*self._flat(shaped)[1:]))
+        # Caps that may yet be broadcast have no known sum.
+        caps = jax.tree.map(lambda cap: np.inf if 1 in (np.shape(cap) or [1]) else cap, self.cap)
+        return anywhere(lambda total: total < 0, self.total) | self._in_any_slice(_overfull, caps, self.total)
 
     def _admissible(self) -> Any:
-        return jnp.isfinite(self.total) & everywhere(lambda cap: cap >= 0, self.cap)
+        return everywhere(jnp.isfinite, self.total) & everywhere(lambda cap: cap >= 0, self.cap)

@@ -104,6 +104,8 @@ CASES = {
     "AffineSet": Case(
         lambda p: fb.AffineSet(*equations(p)), lambda x, p: [equations(p)[0][:2] @ x == equations(p)[1][:2]]
     ),
+    "Simplex-axis": Case(lambda p: fb.Simplex(p, axis=0), lambda x, p: [x >= 0, cp.sum(x, 0) == p], (2, 3)),
+    "L2-axis": Case(lambda p: fb.L2(2 * p, axis=-1), lambda x, p: [2 * p @ cp.norm(x, axis=1)], (3, 2)),
     "SecondOrderCone": Case(
         lambda p: fb.SecondOrderCone(), lambda x, p: [cp.SOC(x[:, 0], x[:, 1:], axis=1)], (2, 3)
     ),
