@@ -166,7 +166,7 @@ class Sliceable(Function):
 
         def of_array(entries: Any, number: Any) -> jax.Array:
             entries, number = floating(entries), floating(number)
-            if entries.ndim <= np.size(self.axis):
+            if entries.ndim <= np.size(np.asarray(self.axis)):
                 return jax.vmap(test, (None, 0))(entries.ravel(), number.ravel())
             slices = Slices(self.axis, entries.shape)
             if number.ndim < entries.ndim:
@@ -175,7 +175,7 @@ class Sliceable(Function):
             rows = Slices(self.axis, entries.shape).rows
             return jax.vmap(test)(rows(entries), rows(number)[:, 0])
 
-        finer = max(per_entry, per_slice, key=lambda p: jax.tree.structure(p).num_nodes)
+        finer = max(per_entry, per_slice, key=lambda p: leaves_and_structure(p)[1].num_nodes)
         pair = (_laid_over("A parameter", p, finer) for p in (per_entry, per_slice))
         return tree.total(jax.tree.map(of_array, *pair)) > 0
 
