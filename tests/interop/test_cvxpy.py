@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from cvxpy.tests import solver_test_helpers as standard
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 import fastfb_jax as fb
 from fastfb_jax.interop.cvxpy import solver as cvxpy_solver
@@ -169,6 +170,37 @@ def test_quadratic_objective_and_bounds_need_no_rows(translated):
     cp.Problem(cp.Minimize(cp.sum_squares(x) - 4 * x[0] - x[1])).solve(solver=fb.CvxpySolver())
     np.testing.assert_allclose(x.value, [1, 0.5], atol=1e-6)
     assert translated[0].P is not None and translated[0].A is None and translated[0].G is None
+
+
+def test_a_perspective_keeps_the_bounds_of_its_inner_problem(translated):
+    """The perspective of pos(x − 1) is pos(x − s)."""
+    x, s = cp.Variable(), cp.Variable(nonneg=True)
+    inner = cp.pos(x - 1) + cp.inv_pos(x)
+    problem = cp.Problem(cp.Minimize(cp.perspective(inner, s)), [x == 2, s == 4])
+    problem.solve(solver=fb.CvxpySolver())
+    assert problem.solution.opt_val == pytest.approx(8)
+
+
+def test_a_quad_form_inside_a_cone_follows_its_parameter_through_changes_of_shape(translated):
+    """Its factor has as many rows as P has rank."""
+    x, P, solver = cp.Variable(3), cp.Parameter((3, 3), PSD=True), fb.CvxpySolver()
+    problem = cp.Problem(cp.Minimize(cp.maximum(cp.quad_form(x, P), 1)), [x >= 1])
+    with pytest.warns(UserWarning, match="not DPP"):
+        for diagonal in ([1.0, 2, 0], [1.0, 2, 4]):
+            P.value = np.diag(diagonal)
+            problem.solve(solver=solver)
+            assert problem.solution.opt_val == pytest.approx(sum(diagonal))
+    assert translated[0].b.shape != translated[1].b.shape
+    cp.Problem(cp.Minimize(cp.quad_form(x, P))).solve(solver=solver)
+    assert translated[2].P is not None
+
+
+def test_a_partial_minimum(translated):
+    x, y = cp.Variable(), cp.Variable()
+    least = partial_optimize(cp.Problem(cp.Minimize(y), [y >= cp.abs(x - 2)]), [y])
+    problem = cp.Problem(cp.Minimize(least), [x <= 0])
+    problem.solve(solver=fb.CvxpySolver())
+    assert problem.solution.opt_val == pytest.approx(2)
 
 
 def test_integers_are_refused():

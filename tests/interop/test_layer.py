@@ -210,3 +210,67 @@ def test_a_bad_problem_is_named():
             fb.cvxpy_layer(*arguments)
     with pytest.raises(TypeError, match="'eps' is not one"):
         fb.cvxpy_layer(good, [a], [x], eps=1e-3)
+
+
+def test_the_keywords_of_cvxpylayers_are_answered_with_ours():
+    with pytest.raises(TypeError, match=r"solver_args.*tol=.*max_iter="):
+        fb.cvxpy_layer(*ORDERED, solver_args={"eps": 1e-6})
+    for name, advice in {"solver_args": "tol=", "gp": "cvxpy_layer", "warm_start": r"layer\.solve"}.items():
+        with pytest.raises(TypeError, match=advice):
+            LAYER(*VALUES, **{name: True})
+
+
+def test_a_parametric_quad_form_is_blamed_only_where_it_is_at_fault():
+    x, P, a = cp.Variable(2), cp.Parameter((2, 2), PSD=True), cp.Parameter(2, name="a")
+    square, rest = cp.quad_form(x, P), a @ x
+    for problem, message in [
+        (cp.Problem(cp.Minimize(cp.maximum(square, rest))), r"QuadForm.* in the objective.*sum_squares\(L"),
+        (cp.Problem(cp.Minimize(rest), [square <= 1]), r"QuadForm.* in constraint 0.*sum_squares\(L"),
+        (cp.Problem(cp.Minimize(square + (a @ a) * x[0])), "because of a @ a in the objective"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fb.cvxpy_layer(problem, [P, a], [x])
+
+
+M = np.array([[1.0, -2.0], [4.0, 3.0]])
+Z = M + 1j * M[::-1]
+
+
+@pytest.mark.parametrize(
+    ("attributes", "value", "counted"),
+    [
+        ({"complex": True, "symmetric": True}, Z, (Z + Z.T) / 2),
+        ({"imag": True, "symmetric": True}, 1j * M, 1j * (M + M.T) / 2),
+        ({"complex": True, "PSD": True}, Z, (Z + Z.T.conj()) / 2),
+        ({"complex": True, "diag": True}, Z, Z * np.eye(2)),
+        ({"nonneg": True, "symmetric": True}, M, (M + M.T) / 2),
+        ({"nonneg": True, "diag": True}, np.where(M == 4, np.nan, M), M * np.eye(2)),
+        ({"bounds": [0, 3], "sparsity": ([0, 1], [0, 1])}, M, M * np.eye(2)),
+    ],
+)
+def test_only_the_part_of_a_value_with_the_declared_structure_counts(attributes, value, counted):
+    x, S = cp.Variable(2), cp.Parameter((2, 2), **attributes)
+    entries = cp.real(S) + 10 * cp.imag(S) if S.is_complex() else S
+    layer = fb.cvxpy_layer(cp.Problem(cp.Minimize(np.array([1, 100]) @ entries @ x)), [S], [x])
+    for problem in (layer.problem(value), jax.jit(layer.problem)(value)):
+        np.testing.assert_allclose(problem.q, [1, 100] @ (counted.real + 10 * counted.imag))
+
+
+def test_gp_chooses_the_reading():
+    """The price of x ≥ a is 2 in the objective 2x, and 1 between their logarithms."""
+    x, a = cp.Variable(pos=True, name="x"), cp.Parameter(pos=True)
+    both = cp.Problem(cp.Minimize(2 * x), [x >= a])
+    for options, price in [({}, 2), ({"gp": True}, 1)]:
+        found = fb.cvxpy_layer(both, [a], [x], **options).solve(3.0)
+        np.testing.assert_allclose([found.variables[0], found.objective, found.duals[0]], [3, 6, price], 1e-6)
+    with pytest.raises(ValueError, match=r"not DGP, because of .* in constraint 0"):
+        fb.cvxpy_layer(cp.Problem(cp.Minimize(x), [x - a >= 1]), [a], [x], gp=True)
+    with pytest.raises(ValueError, match="pass gp=True"):
+        fb.cvxpy_layer(cp.Problem(cp.Minimize(x), [x * x >= a]), [a], [x], gp=False)
+
+
+def test_a_perspective():
+    """x²/s + s is least at s = x."""
+    x, s, a = cp.Variable(), cp.Variable(nonneg=True), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.perspective(cp.square(x), s) + s), [x == a])
+    np.testing.assert_allclose(fb.cvxpy_layer(problem, [a], [s])(2.0), [2], rtol=1e-6)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+from fastfb_jax.base.checks import as_switch
 from fastfb_jax.interop.cvxpy.layer import Layer, check_options
 
 
@@ -24,7 +25,8 @@ def cvxpy_layer(problem: Any, parameters: Sequence[Any], variables: Sequence[Any
         problem: A `cvxpy.Problem` that follows the DPP rules, as a convex or as a geometric program.
         parameters: All of its parameters, in the order of the function's arguments.
         variables: The variables to return. A constraint's `dual_variables` may be among them.
-        **options: Those of `solve`.
+        **options: Those of `solve`, and `gp`. With `gp=True` the problem is read as log-log convex, and with
+            `False` as convex. By default it is read as convex if it can be.
 
     Raises:
         ValueError: If the problem is not DPP, or a parameter or a variable does not belong to it.
@@ -40,8 +42,9 @@ def cvxpy_layer(problem: Any, parameters: Sequence[Any], variables: Sequence[Any
     _require_cvxpy("cvxpy_layer")
     from fastfb_jax.interop.cvxpy.canonical import canonicalise
 
+    gp = as_switch("gp", options.pop("gp", None))
     check_options(options)
-    return Layer(canonicalise(problem, parameters, variables), options)
+    return Layer(canonicalise(problem, parameters, variables, gp), options)
 
 
 class CvxpySolver:

@@ -21,14 +21,13 @@ from fastfb_jax.base import settings
 from fastfb_jax.interop.cvxpy import rules
 from fastfb_jax.interop.cvxpy.affine import Affine, AffineMatrix, Reading
 from fastfb_jax.interop.cvxpy.layer import Bounds, Output, Parameter, Program
-from fastfb_jax.interop.cvxpy.solver import ConicInterface, cones_of
+from fastfb_jax.interop.cvxpy.solver import WithoutBounds, cones_of
 from fastfb_jax.interop.cvxpy.translation import row_maps
 from fastfb_jax.linalg.tree import Layout
 
 
-class _Symbolic(ConicInterface):
-    # With bounds, CVXPY also infers redundant ones for its own variables, which make the duals ambiguous.
-    BOUNDED_VARIABLES = False
+class _Symbolic(WithoutBounds):
+    """With bounds, CVXPY also infers redundant ones for its own variables, which make the duals ambiguous."""
 
     def apply(self, problem: Any) -> tuple[Any, Any]:
         return self._prepare_data_and_inv_data(problem)[1:]
@@ -47,9 +46,11 @@ def _without_values(parameters: Sequence[Any]) -> Iterator[None]:
             parameter._value = value
 
 
-def canonicalise(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> Program:
+def canonicalise(
+    problem: Any, parameters: Sequence[Any], variables: Sequence[Any], gp: bool | None
+) -> Program:
     rules.check_leaves(problem, parameters, variables)
-    geometric = rules.is_geometric(problem)
+    geometric = rules.is_geometric(problem, gp)
     # A copy, because a problem caches its last canonical form.
     problem = cp.Problem(problem.objective, problem.constraints)
     with _without_values(parameters), warnings.catch_warnings():
@@ -82,6 +83,15 @@ def _dense(value: Any) -> np.ndarray:
     return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
 
 
+def _kept(leaf: Any) -> np.ndarray | None:
+    """The entries that need not be zero, if the leaf is diagonal or sparse."""
+    if leaf.sparse_idx is None:
+        return np.broadcast_to(np.eye(leaf.shape[-1], dtype=bool), leaf.shape) if leaf.is_diag() else None
+    kept = np.zeros(leaf.shape, bool)
+    kept[leaf.sparse_idx] = True
+    return kept
+
+
 def _bounds(leaf: Any) -> Bounds | None:
     if leaf.is_complex():
         return None
@@ -90,9 +100,14 @@ def _bounds(leaf: Any) -> Bounds | None:
 
 
 def _described(parameter: Any) -> Parameter:
-    symmetric = any(parameter.attributes[name] for name in ("symmetric", "hermitian", "PSD", "NSD"))
-    layout = Layout.of(np.broadcast_to(0.0, parameter.shape)).as_kind(parameter.is_complex())
-    return Parameter(rules.named(parameter), layout, symmetric and parameter.ndim > 1, _bounds(parameter))
+    return Parameter(
+        name=rules.named(parameter),
+        layout=Layout.of(np.broadcast_to(0.0, parameter.shape)).as_kind(parameter.is_complex()),
+        symmetric=parameter.attributes["symmetric"],
+        hermitian=any(parameter.attributes[name] for name in ("hermitian", "PSD", "NSD")),
+        kept=_kept(parameter),
+        bounds=_bounds(parameter),
+    )
 
 
 def _lowering(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fastfb_jax.api.solve import solve
-from fastfb_jax.base.checks import as_number, require
+from fastfb_jax.base.checks import as_number, is_traced, require
 from fastfb_jax.base.struct import PyTree, Struct
 from fastfb_jax.engine.solution import Solution, Status
 from fastfb_jax.functions.smooth import Quadratic
@@ -38,7 +38,17 @@ class Parameter(NamedTuple):
     name: str
     layout: Layout
     symmetric: bool
+    hermitian: bool
+    kept: np.ndarray | None  # the entries of a diagonal or sparse one
     bounds: Bounds | None
+
+    def counted(self, value: Any) -> Any:
+        """The part of a value that has the declared structure. Only that is checked and used."""
+        if self.kept is not None:
+            return (np if isinstance(value, np.ndarray) else jnp).where(self.kept, value, 0)
+        if self.symmetric or self.hermitian:
+            return value / 2 + (value.mT.conj() if self.hermitian else value.mT) / 2
+        return value
 
     def checked(self, value: Any) -> Any:
         value = value.todense() if is_sparse(value) else value
@@ -48,16 +58,18 @@ class Parameter(NamedTuple):
             stacked = len(found) > len(shape) and found[len(found) - len(shape) :] == shape
             hint = " For a batch, use jax.vmap." * stacked
             raise ValueError(f"{self.name} must have shape {shape}, but its value has shape {found}.{hint}")
-        require(self.name, value, lambda v: v == v, "a number, and not NaN")
+        known = None if is_traced(value) else self.counted(np.asarray(value))
+        require(self.name, known, lambda v: v == v, "a number, and not NaN")
         if self.bounds is not None:
             require(
-                self.name, value, self.bounds.hold, "within the sign or the bounds that it was declared with"
+                self.name, known, self.bounds.hold, "within the sign or the bounds that it was declared with"
             )
         return value
 
-    def vector(self, value: Any, dtype: Any) -> jax.Array:
-        value = jnp.asarray(value, tree.complex_dtype(dtype) if self.layout.is_complex else dtype)
-        return self.layout.flatten((value + value.mT.conj()) / 2 if self.symmetric else value)
+    def array(self, value: Any, dtype: Any) -> jax.Array:
+        return self.counted(
+            jnp.asarray(value, tree.complex_dtype(dtype) if self.layout.is_complex else dtype)
+        )
 
 
 class Output(NamedTuple):
@@ -81,8 +93,9 @@ class Program(NamedTuple):
     geometric: bool
 
     def problem(self, *values: Any) -> QP | Composite:
-        dtype, pairs = tree.common_dtype(values), list(zip(self.parameters, values, strict=True))
-        vectors = [parameter.vector(value, dtype) for parameter, value in pairs]
+        dtype = tree.common_dtype(values)
+        pairs = [(p, p.array(value, dtype)) for p, value in zip(self.parameters, values, strict=True)]
+        vectors = [parameter.layout.flatten(value) for parameter, value in pairs]
         vectors += [jnp.log(vector) for vector in vectors if self.geometric]
         q = self.q(vectors, dtype)
         # CVXPY relied on the declared signs, so with another the cone program is not the user's problem.
@@ -148,9 +161,29 @@ class LayerSolution(Struct):
         return self.solution.success
 
 
+# What to write for the keywords of cvxpylayers and of its solvers.
+_INSTEAD = {
+    name: advice
+    for advice, names in {
+        "Pass them as keywords, such as tol=1e-6 for eps and max_iter=1000 for max_iters.": "solver_args",
+        "Write tol.": "eps eps_abs eps_rel",
+        "Write max_iter.": "max_iters",
+        "Leave it out.": "solver solve_method canon_backend",
+        "Write progress=fb.progress_bar(), or call fb.explain.": "verbose",
+        "It fixes the layer, so give it to cvxpy_layer.": "gp",
+    }.items()
+    for name in names.split()
+}
+
+
 def check_options(options: Mapping[str, Any]) -> None:
     for name in sorted(options.keys() - (inspect.signature(solve).parameters.keys() - {"problem"})):
-        raise TypeError(f"A layer takes the options of solve, and {name!r} is not one.")
+        advice = _INSTEAD.get(name, "")
+        raise TypeError(f"A layer takes the options of solve, and {name!r} is not one. {advice}".rstrip())
+    if isinstance(options.get("warm_start"), bool):
+        raise TypeError(
+            "A layer keeps no state. For warm_start, pass an earlier result of layer.solve, or None."
+        )
 
 
 class Layer:

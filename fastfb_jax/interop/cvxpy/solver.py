@@ -12,6 +12,7 @@ from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, Zero
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
 from fastfb_jax.api.solve import solve
@@ -19,6 +20,7 @@ from fastfb_jax.engine.reporting import SolverWarning
 from fastfb_jax.engine.scales import default_tol
 from fastfb_jax.engine.solution import Certificate, Solution, Status
 from fastfb_jax.functions.smooth import Quadratic
+from fastfb_jax.interop.cvxpy.rules import frozen_quad_form
 from fastfb_jax.interop.cvxpy.translation import Cones, row_maps, translate
 from fastfb_jax.linalg.matrices import with_rounded_nonzeros
 from fastfb_jax.problems.types import Problem
@@ -52,6 +54,7 @@ class ConicInterface(ConicSolver):
     BOUNDED_VARIABLES = True
     SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC, PSD, ExpCone, PowCone3D]  # noqa: RUF012
     EXP_CONE_ORDER: Any = (0, 1, 2)
+    _quadratic = True
 
     # CVXPY keeps a problem's canonical form and warm start only while the solver compares equal.
     def __eq__(self, other: object) -> bool:
@@ -69,8 +72,16 @@ class ConicInterface(ConicSolver):
     def import_solver(self) -> None:
         pass
 
+    def can_solve(self, problem_form: Any) -> bool:
+        """CVXPY asks this just before it canonicalises a problem."""
+        # For a `perspective` it looks the solver up by name, and reads only the rows of the inner problem.
+        SOLVER_MAP_CONIC.setdefault(self.name().upper(), WithoutBounds())
+        # Without a quadratic objective such a problem is not DPP, so each solve reads its parameters.
+        self._quadratic = frozen_quad_form(problem_form._problem.objective) is None
+        return super().can_solve(problem_form)
+
     def supports_quad_obj(self) -> bool:
-        return True
+        return self._quadratic
 
     def cite(self, data: Any) -> str:
         return _CITATION
@@ -82,15 +93,17 @@ class ConicInterface(ConicSolver):
         # Stated, so that a later solve with its own tolerance needs no compilation.
         options.setdefault("tol", float(default_tol(np.dtype(np.float64))))
         cache = {} if solver_cache is None else solver_cache
-        start = cache.get(self.name()) if warm_start else None
+        cold = _cold(*data[keys.A].shape)
+        start = cache.get(self.name(), cold) if warm_start else cold
+        # Outside the DPP rules, the parameters' values may change the shape.
+        if (start.x.shape, start.dual.shape) != (cold.x.shape, cold.dual.shape):
+            start = cold
         began = time.perf_counter()
         with jax.enable_x64(True), warnings.catch_warnings():
             # CVXPY reports a failure in its own way.
             warnings.simplefilter("ignore", SolverWarning)
             problem, to_dual = _translated(data)
-            solution = jax.device_get(
-                solve(problem, warm_start=start or _cold(*data[keys.A].shape), **options)
-            )
+            solution = jax.device_get(solve(problem, warm_start=start, **options))
         seconds = time.perf_counter() - began
         cache[self.name()] = solution
         status = Status(int(solution.status))
@@ -123,6 +136,12 @@ class ConicInterface(ConicSolver):
         value = solution.objective + inverse_data[keys.OFFSET]
         primal = {inverse_data[self.VAR_ID]: np.array(solution.x)}
         return CvxpySolution(status, value, primal, duals, statistics)
+
+
+class WithoutBounds(ConicInterface):
+    """It takes the bounds of variables as rows."""
+
+    BOUNDED_VARIABLES = False
 
 
 def cones_of(program: Any) -> Cones:
