@@ -1,12 +1,13 @@
 """The Fast Forward-Backward method as an Optax optimiser."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base.checks import as_positive
+from fastfb_jax.base.checks import as_positive, as_scalar, require
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.functions.base import as_proximable
 from fastfb_jax.linalg import tree
@@ -37,13 +38,43 @@ def _move_inside(start: jax.Array, before_prox: jax.Array, target: jax.Array) ->
     return move + jnp.where(outside, jnp.nextafter(fixed, jnp.copysign(jnp.inf, inward)) - fixed, 0)
 
 
+def _by_parts(function: Callable[..., jax.Array], *trees: PyTree) -> PyTree:
+    """Map a real function over the leaves. The two parts of a complex number are each rounded alone."""
+
+    def apply(*leaves: jax.Array) -> jax.Array:
+        if not tree.holds_complex(leaves):
+            return function(*leaves)
+        return jax.lax.complex(function(*map(jnp.real, leaves)), function(*map(jnp.imag, leaves)))
+
+    return jax.tree.map(apply, *trees)
+
+
+def _real(name: str, value: Any) -> Any:
+    """`optax.inject_hyperparams` gives numbers the dtype of the parameters, which may be complex."""
+    if not tree.is_complex(value):
+        return value
+    require(f"The imaginary part of {name}", value.imag, lambda v: v == 0, "zero")
+    return value.real
+
+
+def _as_rate(rate: Any) -> Any:
+    if rate is None:
+        raise TypeError("learning_rate must be a positive number or a schedule, but is None.")
+    if isinstance(rate, jax.Array):
+        # Under `optax.inject_hyperparams` this is a value of a schedule, which may start or end at zero.
+        rate = _real("learning_rate", rate)
+        return as_scalar("learning_rate", rate, lambda v: (v >= 0) & (v < jnp.inf), "finite and not negative")
+    return rate if callable(rate) else as_positive("learning_rate", rate)
+
+
 def optax_fastfb(
     learning_rate: Scalar | Callable[[jax.Array], Scalar], f: Any = None, *, alpha: Scalar = 10.0
 ) -> "optax.GradientTransformation":
     """`FastFB` for min loss(x) + f(x), given gradients of the loss alone.
 
     `update` needs the parameters, and returns the move to the next result of the prox. So this goes last
-    in an `optax.chain`, after transformations of the gradient such as clipping.
+    in an `optax.chain`, after transformations of the gradient such as clipping. For complex parameters pass
+    the conjugate of what `jax.grad` gives, as to Optax's own optimisers.
 
     Args:
         learning_rate: The step γ, or a schedule. For a convex loss with an L-Lipschitz gradient, a constant
@@ -64,11 +95,13 @@ def optax_fastfb(
     """
     import optax  # Here, so that importing the package does not wait for it.
 
-    if learning_rate is None:
-        raise TypeError("learning_rate must be a positive number or a schedule, but is None.")
-    rate: Any = learning_rate if callable(learning_rate) else as_positive("learning_rate", learning_rate)
+    if isinstance(f, jax.Array):
+        raise TypeError(
+            'f must be a function, but is an array. Give optax.inject_hyperparams static_args="f".'
+        )
+    rate = _as_rate(learning_rate)
     function = None if f is None else as_proximable("f", f)
-    alpha = as_alpha(alpha)
+    alpha = as_alpha(_real("alpha", alpha))
 
     def init(params: PyTree) -> FastFBState:
         # Copies, so that the parameters and the state can both be donated.
@@ -80,14 +113,15 @@ def optax_fastfb(
             raise ValueError("params is needed: call update(gradients, state, params).")
         dtype = tree.common_dtype(params)
         step = jnp.asarray(rate(state.count) if callable(rate) else rate, dtype)
-        y = extrapolate(state.count.astype(dtype), alpha, params, state.z_previous, state.y_previous)
+        ahead = functools.partial(extrapolate, state.count.astype(dtype), jnp.asarray(alpha, dtype))
+        y = _by_parts(ahead, params, state.z_previous, state.y_previous)
         z = tree.combine((1, y), (-step, gradients))
         if function is None:
             move = tree.subtract(z, params)
         else:
             # A warm-up starts at zero, where a prox is defined only as a limit.
             target = function.prox(z, jnp.where(step == 0, jnp.finfo(dtype).eps ** 2, step))
-            move = jax.tree.map(_move_inside, params, z, target)
+            move = _by_parts(_move_inside, params, z, target)
         return move, FastFBState(optax.safe_increment(state.count), params, y)
 
     return optax.GradientTransformation(init, update)

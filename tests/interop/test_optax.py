@@ -54,6 +54,40 @@ def test_hyperparameters_can_be_injected():
     assert_allclose(train(injected, jnp.ones(5), 9), train(plain, jnp.ones(5), 9), atol=1e-13)
 
 
+def eagerly(optimiser, x, num_steps, gradient):
+    state = optimiser.init(x)
+    for _ in range(num_steps):
+        updates, state = optimiser.update(gradient(x), state, x)
+        x = optax.apply_updates(x, updates)
+    return x
+
+
+@pytest.mark.parametrize("dtype", [jnp.float64, jnp.complex128])
+def test_an_injected_schedule_may_start_and_end_at_zero(dtype):
+    schedule, x = optax.warmup_cosine_decay_schedule(0, STEP, 2, 5), jnp.ones(5, dtype)
+    injected = optax.inject_hyperparams(fb.optax_fastfb, static_args="f")(schedule, fb.L1())
+    expected = train(fb.optax_fastfb(schedule, fb.L1()), jnp.ones(5), 7)
+    assert_allclose(eagerly(injected, x, 7, lambda x: B.T @ (B @ x - C)), expected, atol=1e-7)
+    assert_allclose(train(injected, x, 7, lambda x: loss(x.real)), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("inject", [False, True])
+def test_complex_parameters_take_the_conjugate_gradient_as_in_optax(inject, x64_off):
+    target = {"z": jnp.array([3 + 4j, 0.3j]), "t": jnp.array(-2.0)}
+    make = optax.inject_hyperparams(fb.optax_fastfb, static_args="f") if inject else fb.optax_fastfb
+    conjugate = optax.stateless(lambda gradients, _: optax.tree.conj(gradients))
+    start = optax.tree.ones_like(target)
+
+    def distance(x):
+        return optax.tree.norm(optax.tree.sub(x, target), squared=True) / 2
+
+    x = train(optax.chain(conjugate, make(0.5, fb.L1())), start, 1000, distance)
+    assert x["z"].dtype == jnp.complex64 and x["z"][1] == 0
+    assert_allclose([x["z"][0], x["t"]], [2.4 + 3.2j, -1], atol=1e-5)
+    first = [train(optax.chain(conjugate, last), start, 1, distance) for last in (make(0.5), optax.sgd(0.5))]
+    assert_allclose(first[0]["z"], first[1]["z"], atol=1e-6)
+
+
 def test_a_pytree_keeps_its_dtypes_and_gets_exact_zeros():
     x = {"w": jnp.ones(3, jnp.float32), "b": jnp.ones((), jnp.bfloat16)}
     optimiser = fb.optax_fastfb(0.5, fb.SeparableSum({"w": fb.L1(), "b": None}))
@@ -69,6 +103,10 @@ def test_bad_arguments_are_named():
         fb.optax_fastfb(0.1, alpha=2)
     with pytest.raises(TypeError, match="f must"):
         fb.optax_fastfb(0.1, jnp.sum)
+    with pytest.raises(TypeError, match="static_args"):
+        optax.inject_hyperparams(fb.optax_fastfb)(0.1, fb.L1()).init(jnp.ones(2))
+    with pytest.raises(ValueError, match="imaginary part of learning_rate"):
+        fb.optax_fastfb(jnp.array(1j))
     optimiser = fb.optax_fastfb(0.1)
     with pytest.raises(ValueError, match="params"):
         optimiser.update(jnp.ones(2), optimiser.init(jnp.ones(2)))
