@@ -181,3 +181,31 @@ def test_public_file(folder, file):
     # HiGHS does not know the ending .QPS.
     path = shutil.copy(data_folder(subfolder) / name, folder / name.replace(".QPS", ".mps"))
     assert_states(fb.read_problem(path), model_of_highs(path))
+
+
+def with_bounds(folder, name, bounds):
+    text = f"Minimize\n (cost): 2 {name} + y\nSubject To\n c(1: y - 3 {name} >= 5\nBounds\n {bounds}\nEnd\n"
+    (path := folder / "small.lp").write_text(text)
+    return path
+
+
+@pytest.mark.parametrize("name", ["(x)", "x(1", "x)", ")x", "((x),(1))", "`x"])
+def test_brackets_are_letters_of_a_name(folder, name):
+    path = with_bounds(folder, name, f"{name} <= 3")
+    assert_states(fb.read_problem(path), model_of_highs(path))
+
+
+@pytest.mark.parametrize(
+    ("name", "bounds", "doubt"),
+    [
+        ("x", "x <= 9\n x <= 4", "'x' twice"),
+        ("x", "x <= 4\n x <= 9", "'x' twice"),
+        ("x", "1 <= x <= 4\n x free", "'x' twice"),
+        ("x", "x = 2\n x >= 1", "'x' twice"),
+        ("(y)", "y <= 9", "brackets are taken as part of the name"),
+    ],
+)
+def test_a_doubtful_lp_file_is_read_with_a_warning(folder, name, bounds, doubt):
+    path = with_bounds(folder, name, bounds)
+    with pytest.warns(UserWarning, match=doubt):
+        assert_states(fb.read_problem(path), model_of_highs(path))

@@ -97,8 +97,11 @@ class Listing:
     def column(self, name: str) -> int:
         return self.columns.setdefault(name, len(self.columns))
 
-    def bound(self, name: str, side: str, value: float) -> None:
-        """Set a variable's lower ("G"), upper ("L") or fixed ("E") value."""
+    def bound(self, name: str, side: str, value: float, replaced: list[str] | None = None) -> None:
+        """Set a variable's lower ("G"), upper ("L") or fixed ("E") value.
+
+        A second value is a fault, unless there is a list for the names whose bound was `replaced`.
+        """
         column = self.column(name)
         if abs(value) >= INFINITE:
             value = limit(value, side, f"variable {name!r}")
@@ -107,7 +110,10 @@ class Listing:
                 earlier = bounds.get(column, value)
                 # Freeing a variable and then bounding one side is common, and means one thing.
                 if earlier != value and math.isfinite(earlier):
-                    raise FileFault(f"variable {name!r} has two {word} bounds, {earlier:g} and {value:g}")
+                    if replaced is None:
+                        cause = f"variable {name!r} has two {word} bounds, {earlier:g} and {value:g}"
+                        raise FileFault(f"{cause}; readers disagree on which counts, so keep one")
+                    replaced.append(name)
                 bounds[column] = value
 
     def require_continuous(self) -> None:

@@ -56,6 +56,9 @@ class _Pass:
     def __init__(self, tokens: Tokens) -> None:
         self.tokens, self.listing = tokens, Listing()
         self.slashed: dict[str, int] = {}  # Names that hold a slash, and the line of each.
+        self.enclosed: dict[str, None] = {}  # Names within brackets.
+        self.unclosed = ""  # The statement's last name that leaves a bracket open.
+        self.rebounded: list[str] = []  # Names with a bound that was replaced.
 
     def run(self) -> Listing:
         try:
@@ -63,6 +66,7 @@ class _Pass:
         except FileFault as fault:
             raise FileFault(str(fault), fault.line or self.tokens.last.line) from None
         self._judge_slashes()
+        self._note_doubts()
         return self.listing
 
     def _unexpected(self, expected: str) -> FileFault:
@@ -115,6 +119,7 @@ class _Pass:
         return not labelled and tokens.peek().word not in ("subject to", "such that", "s.t.")
 
     def _statement(self, section: str) -> None:
+        self.unclosed = ""
         if section == "integers":
             return self.listing.integers.setdefault(self._variable())
         if section == "semi":
@@ -149,12 +154,25 @@ class _Pass:
 
     def _variable(self) -> str:
         kind, name, word, line, _ = self.tokens.next
-        whole = name.count("(") == name.count(")") and not name.endswith((",", ";"))
+        whole = name.strip("()") and not name.endswith((",", ";"))
         if kind != "name" or word in (*_INFINITY, "nan", "subject to", "such that") or not whole:
             raise self._unexpected("a variable")
         if "/" in name:
             self.slashed.setdefault(name, line)
+        if "(" in name or ")" in name:
+            self._judge_brackets(name, line)
         return self.tokens.take().text
+
+    def _judge_brackets(self, name: str, line: int) -> None:
+        """A bracket is a letter like any other. But a person who writes "2 (x + y)" means to multiply."""
+        depth = name.count("(") - name.count(")")
+        if depth < 0 and self.unclosed:
+            cause = f"found '(' in {self.unclosed!r} and ')' in {name!r}, but files cannot group terms"
+            raise FileFault(f"{cause}; multiply out, or change the names", line)
+        if depth > 0:
+            self.unclosed = name
+        if name[0] + name[-1] == "()":
+            self.enclosed[name] = None
 
     def _judge_slashes(self) -> None:
         """The format has no division, and "z/2" is a name. But a person may have meant half of z."""
@@ -172,6 +190,15 @@ class _Pass:
                 f"has variables named {first_names(doubtful)}. The slash is taken as part of the name, "
                 "because the LP format has no division."
             )
+
+    def _note_doubts(self) -> None:
+        listing = self.listing
+        if names := [n for n in self.enclosed if n[1:-1] in listing.columns or is_number(n[1:-1])]:
+            listing.doubts.append(
+                f"has variables named {first_names(names)}. The brackets are taken as part of the name."
+            )
+        if self.rebounded:
+            listing.doubts.append(f"gives a bound of {first_names(self.rebounded)} twice. The last counts.")
 
     def _value(self) -> float:
         sign = self._sign()
@@ -285,4 +312,4 @@ class _Pass:
         elif not limits or self.tokens.next.kind == "relation":
             limits.append((self._relation(), self._value()))
         for side, value in limits:
-            self.listing.bound(name, side, value)
+            self.listing.bound(name, side, value, self.rebounded)
