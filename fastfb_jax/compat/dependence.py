@@ -155,7 +155,7 @@ def _apply(eqn: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _evaluate(eqn: Any, inputs: Sequence[Any], **changed: Any) -> list[np.ndarray]:
-    changed |= {"sharding": None, "out_sharding": None, "fill_value": 0}
+    changed |= {"sharding": None, "out_sharding": None}
     found = eqn.primitive.bind(*inputs, **{name: changed.get(name, v) for name, v in eqn.params.items()})
     return [np.asarray(array) for array in (found if eqn.primitive.multiple_results else [found])]
 
@@ -194,7 +194,9 @@ def _moved(eqn: Any, inputs: list[Any], moving: slice) -> list[csr_array]:
             stack.append(inputs[place])
     if not all(isinstance(argument, np.ndarray) for argument in arguments):
         raise _Unreadable
-    return [_taken(sources, scipy.sparse.vstack(stack, "csr")) for sources in _evaluate(eqn, arguments)]
+    # What a gather fills in is a constant.
+    moved = _evaluate(eqn, arguments, fill_value=0)
+    return [_taken(sources, scipy.sparse.vstack(stack, "csr")) for sources in moved]
 
 
 def _entrywise(eqn: Any, inputs: list[Any]) -> csr_array:
