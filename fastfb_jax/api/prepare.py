@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from fastfb_jax.base import loops, meshes, platform, settings
+from fastfb_jax.base.ambient import relaxed
 from fastfb_jax.base.checks import is_traced
 from fastfb_jax.base.struct import PyTree
 from fastfb_jax.engine import binding, run
@@ -26,6 +27,7 @@ from fastfb_jax.problems.types import Problem
 from fastfb_jax.splittings.base import Splitting
 
 
+@relaxed
 def prepare(
     problem: Problem,
     x0: PyTree | None = None,

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fastfb_jax.api import eager
+from fastfb_jax.api import assertions, eager
 from fastfb_jax.api.forward import forward
 from fastfb_jax.api.prepare import asks_moderate_accuracy, choices, fitting
 from fastfb_jax.api.progress import as_monitor
 from fastfb_jax.autodiff.rule import Backward, differentiable
 from fastfb_jax.base import loops, meshes, platform, settings
+from fastfb_jax.base.ambient import relaxed
 from fastfb_jax.base.checks import as_count, as_positive, as_scalar, as_switch, is_traced
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.compat.closures import holds_opaque
@@ -49,6 +50,9 @@ class _Request(NamedTuple):
     smoothing: Scalar | None
     progress: monitor.Monitor | None
     steps_admissible: Any = True
+
+
+_fetch = relaxed(np.asarray)
 
 
 class _Notes(NamedTuple):
@@ -111,8 +115,8 @@ def solve(
         progress: `True` or a `progress_bar()` shows a bar. A function is called on the host with the step
             count and the residual after each check.
         precision: The arithmetic inside the solver, `"float32"` or `"float64"`, whatever the data's dtype and
-            `jax_enable_x64` are. By default float32 data are solved in float64, except on a TPU and in large
-            matrix-free problems. Results keep the data's dtype.
+            `jax_enable_x64` are. By default float32 data are solved in float64, except on a TPU or an Apple
+            GPU and in large matrix-free problems. Results keep the data's dtype.
         rescue: Whether the general loop goes on from a point that the planned algorithm left undecided.
             `True` compiles it into the program, and `False` never runs it. By default an eager call compiles
             it when it is needed, and a traced one holds it only if its algorithm is known to need it.
@@ -155,7 +159,7 @@ def solve(
             found = _Notes(*notes)
             reporting.raise_if_failed(found.status, found.fault)
         return solution
-    found = _Notes(*np.asarray(notes).tolist())
+    found = _Notes(*_fetch(notes).tolist())
     if found.triangular and not found.fault:
         reporting.warn_of_triangular()
     if found.status != Status.SOLVED:
@@ -163,6 +167,7 @@ def solve(
     return solution
 
 
+@relaxed
 def _stage(
     problem: Problem, x0: PyTree, request: _Request, options: Options, backward_steps: int | None, throw: bool
 ) -> tuple[Solution, jax.Array]:
@@ -231,6 +236,8 @@ def _solve(
     warm_start, prepared = request.warm_start, request.prepared
     form, x = _standard(source, x0, request)
     form = loops.varying(form)
+    checked = form if assertions.has_checks(form) else None
+    form = assertions.unchecked(form) if checked else form
     options, splitting, plans = chosen = choices(form, options, request.method, request.splitting, prepared)
     method = (request.method or default_method(form, splitting))._tuned(splitting.has_forward(form))
     binding.check_pair(form, method, splitting)
@@ -263,6 +270,8 @@ def _solve(
         tol,
         smoothing,
     )
+    if checked:
+        assertions.check(checked, instance.start.x, x)
 
     variable, image = form.f.layout.unflatten, form.g.layout.unflatten
     ray, farkas = form.split(outcome.certificate)

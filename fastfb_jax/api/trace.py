@@ -6,10 +6,12 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 
+from fastfb_jax.api import assertions
 from fastfb_jax.base import loops, meshes
+from fastfb_jax.base.ambient import relaxed
 from fastfb_jax.base.checks import as_count
 from fastfb_jax.base.struct import PyTree, Scalar, Struct
-from fastfb_jax.compat.closures import Traced, holds_opaque
+from fastfb_jax.compat.closures import Traced, holds_opaque, with_checks
 from fastfb_jax.engine import binding
 from fastfb_jax.engine.precision import Arithmetic, check_precision
 from fastfb_jax.engine.solution import Solution
@@ -39,6 +41,7 @@ class Trace(Struct):
     state: State
 
 
+@relaxed
 def split(
     problem: Problem, x0: PyTree | None = None, *, method: Method, splitting: Splitting | None = None
 ) -> tuple[Split, PyTree]:
@@ -52,7 +55,7 @@ def split(
         >>> print(split.primal(state.z).round(4))
         [2. 0.]
     """
-    return _bind(*_checked(problem, x0, method, splitting))
+    return with_checks(_bind(*_checked(problem, x0, method, splitting)))
 
 
 def _checked(
@@ -74,6 +77,7 @@ def _checked(
 _bind = jax.jit(binding.bind_plainly)
 
 
+@relaxed
 def trace(
     problem: Problem,
     x0: PyTree | None = None,
@@ -127,13 +131,21 @@ def trace(
     def run(
         problem: Problem, x0: PyTree, method: Method, splitting: Splitting | None, known: PyTree
     ) -> Trace:
-        form, *_ = parts = _checked(problem, x0, method, splitting)
+        form, x, *_ = parts = _checked(problem, x0, method, splitting)
         extra = None if record is None else _stage_record(record, method, *jax.eval_shape(_bind, *parts))
         arithmetic = Arithmetic(np.dtype(form.dtype), np.dtype(precision or form.dtype), False)
-        return arithmetic.run(bind_and_run, parts, extra, as_reference(form, method, *known))
+        # JAX can check each step of a `scan`, unless that has another x64 setting.
+        steps = functools.partial(bind_and_run, checks=not arithmetic.widens)
+        result = arithmetic.run(steps, parts, extra, as_reference(form, method, *known))
+        if arithmetic.widens and assertions.has_checks(form):
+            assertions.check(form, x, form.f.layout.flatten(result.x))
+        return result
 
-    def bind_and_run(parts: tuple[PyTree, ...], extra: Traced | None, reference: Reference | None) -> Trace:
+    def bind_and_run(
+        parts: tuple[PyTree, ...], extra: Traced | None, reference: Reference | None, checks: bool
+    ) -> Trace:
         bound, z = _bind(*parts)
+        bound = with_checks(bound) if checks else bound
         return meshes.automatic(_run)(bound, parts[2], z, extra, reference, num_steps, every)
 
     # A closure is staged on the mesh of the arrays that it holds.
@@ -152,7 +164,7 @@ def _stage_record(
 
     state = jax.eval_shape(lambda *start: method.init(*start), bound, z)
     # The last argument shows the arithmetic.
-    return Traced(checked, Snapshot(bound, state, state), bound.form.offset)
+    return with_checks(Traced(checked, Snapshot(bound, state, state), bound.form.offset))
 
 
 @functools.partial(jax.jit, static_argnames=("num_steps", "every"))

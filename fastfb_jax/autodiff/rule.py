@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from fastfb_jax.autodiff.linear_solve import solve_linearised, takes_steps
 from fastfb_jax.autodiff.optimality import Optimality
 from fastfb_jax.base import loops, settings
+from fastfb_jax.base.ambient import relaxed
 from fastfb_jax.base.struct import PyTree, Struct, leaves_and_structure, static
 from fastfb_jax.engine import reporting
 from fastfb_jax.engine.precision import rounded
@@ -120,6 +121,7 @@ def _solution(form: Form, outcome: Outcome, backward: Backward) -> Pair:
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
+@relaxed
 def _solution_jvp(primals: PyTree, tangents: PyTree) -> tuple[Pair, Pair]:
     form, outcome, backward = primals
     solution = _again(_solution, form, outcome, backward)
@@ -197,6 +199,7 @@ def _objective(form: Form, outcome: Outcome, solution: Pair) -> jax.Array:
 
 
 @functools.partial(_objective.defjvp, symbolic_zeros=True)
+@relaxed
 def _objective_jvp(primals: PyTree, tangents: PyTree) -> Pair:
     """The envelope theorem: the Lagrangian is stationary in (x, λ), so only the data's tangents count."""
     form, outcome, solution = primals

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
 
 from fastfb_jax.base import loops, meshes, platform
+from fastfb_jax.base.ambient import relaxed
 from fastfb_jax.base.struct import PyTree, leaves_and_structure
 from fastfb_jax.compat import deferred, native, x64
 from fastfb_jax.compat.deferred import Level
@@ -101,7 +103,8 @@ def _over_levels(
     """`shared` has the first `count` leaves. Levels inside the last one that batches it reuse its work."""
     depth = max((at + 1 for at, level in enumerate(levels) if any(level.batched[:count])), default=0)
     outer, inner = levels[:depth], [level._replace(batched=level.batched[count:]) for level in levels[depth:]]
-    reused = math.prod(level.size for level in inner) > 1
+    instances = math.prod(level.size for level in inner)
+    reused = is_symbolic_dim(instances) or instances > 1
     batch = program.reusing_batch if reused else program.batch
 
     def with_shared(shared: PyTree, own: PyTree) -> PyTree:
@@ -135,6 +138,7 @@ def instancewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     mapped = custom_vmap(function)
 
     @mapped.def_vmap
+    @relaxed
     def rule(size: int, batched: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
         levels = [Level(size, tuple(jax.tree.leaves(batched)))]
         results = platform.choose(
@@ -169,7 +173,8 @@ def all_batched(tree: PyTree, batched: PyTree, size: int) -> PyTree:
 
 def by_device(function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
     """Apply a function of batches to each device's part. A loop over a sharded axis would gather it."""
-    parts = math.gcd(len(jax.tree.leaves(batch)[0]), meshes.device_count(batch))
+    size = jax.tree.leaves(batch)[0].shape[0]
+    parts = 1 if is_symbolic_dim(size) else math.gcd(size, meshes.device_count(batch))
     if parts == 1:
         return function(batch)
     cut = jax.tree.map(lambda v: v.reshape(parts, len(v) // parts, *v.shape[1:]), batch)
@@ -192,6 +197,7 @@ def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree
         return jax.vmap(lambda needed, own, old: loops.select(needed, function(shared, own), old))(*rest)
 
     @mapped.def_vmap
+    @relaxed
     def rule(size: int, batched: PyTree, needed: Any, shared: Any, own: Any, result: Any) -> tuple[Any, Any]:
         rest = all_batched((needed, own, result), (batched[0], *batched[2:]), size)
         leaves, merged = own_leaves(shared, batched[1])
@@ -229,9 +235,9 @@ def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree
 
 def map_in_blocks(function: Callable[[PyTree], PyTree], batch: PyTree, block: int) -> PyTree:
     """Like `lax.map` with a batch size, but padded, so that a remainder is not compiled a second time."""
-    if block == 1:
+    size = jax.tree.leaves(batch)[0].shape[0]
+    if block == 1 or is_symbolic_dim(size):
         return lax.map(function, batch)
-    size = len(jax.tree.leaves(batch)[0])
     count = -(-size // block)
     block = -(-size // count)
 

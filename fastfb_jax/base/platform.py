@@ -11,6 +11,7 @@ import jax
 from jax import lax
 
 from fastfb_jax.compat.deferred import Target
+from fastfb_jax.compat.x64 import lacks_float64
 
 Result = TypeVar("Result")
 
@@ -47,9 +48,9 @@ def target() -> Target | None:
 
 
 def whose_code(device: str) -> str:
-    """The one of `PLATFORMS` whose code runs on a kind of device. A TPU never gets another's float64."""
-    if device == "tpu":
-        return device
+    """The one of `PLATFORMS` whose code runs on a kind of device. One without float64 always gets a TPU's."""
+    if lacks_float64(device):
+        return "tpu"
     return "cpu" if (_forced.value or device) == "cpu" else "gpu"
 
 

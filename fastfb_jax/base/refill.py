@@ -16,6 +16,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from fastfb_jax.base import batching, loops, platform
+from fastfb_jax.base.ambient import relaxed
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.struct import PyTree, leaves_and_structure
 from fastfb_jax.compat import tracing
@@ -62,12 +63,15 @@ def while_loop(
         return loops.while_loop(proceed, lambda state: staged(used, state), state)
 
     @loop.def_vmap
+    @relaxed
     def rule(size: int, batched: PyTree, used: Any, leaves: Any, state: State) -> tuple[State, PyTree]:
         own, merged = batching.own_leaves(used, batched[0])
         state = batching.all_batched(state, batched[2], size)
         step, running = jax.jit(jax.vmap(lambda own, state: staged(merged(own), state))), jax.vmap(proceed)
         # An index that differs between devices would change the types that a closure was staged for.
         gathers = all(len(loops.varying_axes(leaf)) == len(loops.manual_axes()) for leaf in own)
+        # A batch of unknown size may be smaller than any number of lanes.
+        queues = gathers and not jax.export.is_symbolic_dim(size)
 
         def run(take: Step, width: int | None, batch: PyTree) -> State:
             own, state = batch
@@ -75,7 +79,7 @@ def while_loop(
             def masked(state: State) -> State:
                 return jax.vmap(_select)(running(state), step(own, state), state)
 
-            if width is None or len(running(state)) <= width or not gathers:
+            if width is None or not queues or len(running(state)) <= width:
                 return loops.while_loop(lambda state: loops.anywhere(jnp.any(running(state))), masked, state)
             return _queued(running, step, take, own, state, width)
 
@@ -87,8 +91,9 @@ def while_loop(
             return batching.by_device(functools.partial(run, _slice_or_gather, lanes.cpu), (own, state))
 
         def accelerator() -> State:
-            width, first = lanes.accelerator and max(lanes.accelerator, size // MOST_PARTS), state
-            if opening is not None and width and size > width and gathers:
+            width = max(lanes.accelerator, size // MOST_PARTS) if queues and lanes.accelerator else None
+            first = state
+            if opening is not None and width and size > width:
                 axes = [0 if flag else None for flag in batched[1]]
                 first = loops.varying(jax.vmap(opened, (axes, 0))(leaves, state))
             return batching.by_device(functools.partial(run, _gather, width), (own, first))

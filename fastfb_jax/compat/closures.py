@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from fastfb_jax.base import loops
+from fastfb_jax.base import ambient, loops
 from fastfb_jax.base.struct import PyTree, Struct, instances, static
 from fastfb_jax.compat import restaging
-from fastfb_jax.compat.fingerprints import Keyed, fingerprint, holds_traced_value, key_of
+from fastfb_jax.compat.fingerprints import Keyed, fingerprint, holds_check, holds_traced_value, key_of
 
 # Pickles name this class in this module.
 _Keyed = Keyed
@@ -35,7 +35,8 @@ class Opaque(Struct):
         return treedef.unflatten(a if b is None else b for a, b in zip(self.arrays, others, strict=True))
 
     def __call__(self, *args: Any) -> Any:
-        return self.value(*args)
+        with ambient.as_the_user_set():
+            return self.value(*args)
 
 
 def holds_opaque(tree: PyTree) -> bool:
@@ -51,6 +52,7 @@ class Traced(loops.Typed):
 
     constants: list[Any]
     program: Keyed = static()
+    checks: bool = static(default=False)  # whether a call keeps `checkify.check`
 
     def __init__(self, function: Callable[..., Any], *examples: PyTree) -> None:
         # The lambda defeats JAX's trace cache, which would miss a change in a closed-over value.
@@ -77,8 +79,13 @@ class Traced(loops.Typed):
         return holds_traced_value(self.program.key)
 
     @property
+    def has_checks(self) -> bool:
+        return holds_check(self.program.key)
+
+    @property
     def has_effects(self) -> bool:
-        return bool(self.program.value[0].effects)
+        """Other than checks."""
+        return any(type(effect).__name__ != "ErrorEffect" for effect in self.program.value[0].effects)
 
     def without_rules(self, *args: PyTree) -> PyTree:
         """The same result, computed in a way that JAX differentiates by its own rules."""
@@ -92,12 +99,22 @@ class Traced(loops.Typed):
         values = [*self.constants, *jax.tree.leaves(args)]
         current = jax.sharding.get_abstract_mesh()
         dtypes = restaging.float_types(jaxpr.invars[-1].aval.dtype, jax.typeof(values[-1]).dtype)
-        change = restaging.Change(dtypes, bool(current.auto_axes and current != mesh), x64)
+        checks = self.checks or not self.has_checks
+        change = restaging.Change(dtypes, bool(current.auto_axes and current != mesh), x64, checks=checks)
         if not change.unsharded:
             values = [loops.varying_as(v, var.aval) for v, var in zip(values, jaxpr.invars, strict=True)]
-        if change.unsharded or change.dtypes:
+        if change.unsharded or change.dtypes or not checks:
             return treedef.unflatten(restaging.evaluate(change, jaxpr, *values))
         return treedef.unflatten(jax.core.eval_jaxpr(jaxpr, [], *values))
+
+
+def with_checks(tree: PyTree) -> PyTree:
+    """The tree, whose staged functions now run their `checkify.check`."""
+
+    def is_staged(node: Any) -> bool:
+        return isinstance(node, Traced)
+
+    return jax.tree.map(lambda n: n.replace(checks=True) if is_staged(n) else n, tree, is_leaf=is_staged)
 
 
 def _typed(examples: PyTree) -> PyTree:

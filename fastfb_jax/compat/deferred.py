@@ -13,13 +13,15 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from fastfb_jax.base.ambient import relaxed
 from fastfb_jax.base.struct import PyTree, leaves_and_structure
+from fastfb_jax.compat import x64
 
 
 class Target(NamedTuple):
     """What a program is lowered for."""
 
-    platform: str  # "cpu", "gpu" or "tpu"
+    platform: str  # "cpu", "gpu", or "tpu" for any device without float64
     devices: int | None  # over which the compiler spreads it; `None` inside `shard_map`
     exported: bool
 
@@ -94,12 +96,13 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tupl
     return results, [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
 
 
+@relaxed
 def _lower(
     platform: str, ctx: Any, *args: Any, function: Any, levels: Any, differentiated: bool, **_: Any
 ) -> Any:
     module = ctx.module_context
-    # A module with any part for a TPU can hold no float64.
-    platform = "tpu" if "tpu" in module.platforms else platform
+    # A module with any part for a device without float64 can hold none.
+    platform = "tpu" if any(map(x64.lacks_float64, module.platforms)) else platform
     devices = getattr(module.axis_context, "num_devices", None)
     site = Site(Target(platform, devices, module.lowering_parameters.for_export), levels, differentiated)
     return mlir.lower_fun(functools.partial(function, site))(ctx, *args)

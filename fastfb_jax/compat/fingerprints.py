@@ -55,6 +55,12 @@ def holds_traced_value(key: Hashable) -> bool:
     return any(map(holds_traced_value, key)) if isinstance(key, tuple) else isinstance(key, _TracedValue)
 
 
+def holds_check(key: Hashable) -> bool:
+    if isinstance(key, tuple):
+        return any(map(holds_check, key))
+    return isinstance(key, core.Primitive) and key.name == "check"
+
+
 def _rule_key(callers: tuple[Hashable, ...]) -> RuleKey:
     """Keys for custom derivative rules, by what they compute. A fresh `object()` equals nothing else."""
 

@@ -44,8 +44,9 @@ def _call(matrix: jax.Array, *sides: jax.Array, transpose: bool) -> jax.Array:
 def _in_blocks(call: Callable[..., jax.Array], devices: int, *arrays: jax.Array) -> jax.Array:
     *batch, order, columns = arrays[-1].shape
     size, block = math.prod(batch), max(SERIAL_WORK // max(order**2 * columns, 1), 1)
-    parts = math.gcd(size, devices)
-    if size <= parts * block:
+    known = not jax.export.is_symbolic_dim(size)
+    parts = math.gcd(size, devices) if known else 1
+    if known and size <= parts * block:
         return call(*arrays)
     cut = [array.reshape(parts, size // parts, *array.shape[-2:]) for array in arrays]
     return jax.vmap(lambda part: map_in_blocks(lambda one: call(*one), part, block))(cut).reshape(

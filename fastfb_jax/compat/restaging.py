@@ -31,6 +31,7 @@ class Change(NamedTuple):
     unsharded: bool
     x64: bool  # JAX's setting at staging, under which derivative rules must be staged too
     rules: bool = True  # whether custom derivative rules are kept
+    checks: bool = True  # whether `checkify.check` is
 
     def convert(self, value: Any) -> Any:
         dtype = self.dtypes.get(getattr(value, "dtype", None))
@@ -89,6 +90,8 @@ def _apply(change: Change, eqn: core.JaxprEqn, args: list[Any]) -> Sequence[Any]
     name = eqn.primitive.name
     if name == "reshard" and change.unsharded:
         return args
+    if name == "check" and not change.checks:
+        return []
     if name in _CALLS:
         return evaluate(change, eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], *args)
     if name in CUSTOM_RULES and not change.rules:

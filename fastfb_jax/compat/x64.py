@@ -16,6 +16,7 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
+from fastfb_jax.base.ambient import relaxed
 from fastfb_jax.base.struct import PyTree, leaves_and_structure
 
 Flat = Callable[..., Sequence[Any]]
@@ -24,8 +25,13 @@ _primitive = core.Primitive("fastfb_x64")
 _primitive.multiple_results = True
 
 
+def lacks_float64(platform: str) -> bool:
+    """A TPU only emulates it. Apple's GPUs, under the names that two plugins give them, have none."""
+    return platform.lower() in ("tpu", "metal", "mps")
+
+
 def call(function: Callable[..., PyTree], on_tpu: Callable[..., PyTree] | None, *args: PyTree) -> PyTree:
-    """`function(*args)` with x64 on. A module for a TPU runs `on_tpu` instead, which is staged only then."""
+    """`function(*args)` with x64 on. Where there is no float64, `on_tpu` is staged and run instead."""
     leaves, treedef = leaves_and_structure(args)
     x64, structures = jax.enable_x64.value, []
 
@@ -34,6 +40,7 @@ def call(function: Callable[..., PyTree], on_tpu: Callable[..., PyTree] | None, 
         structures.append(structure)
         return results
 
+    @relaxed
     def narrow(*leaves: Any) -> list[Any]:
         assert on_tpu is not None
         with jax.enable_x64(x64):
@@ -76,7 +83,7 @@ def _evaluate(*args: Any, program: Any, narrow: Flat | None) -> Sequence[Any]:
 
 
 def _lower(ctx: Any, *args: Any, program: Any, narrow: Flat | None) -> Any:
-    if narrow is not None and "tpu" in (ctx.platforms or ctx.module_context.platforms):
+    if narrow is not None and any(map(lacks_float64, ctx.platforms or ctx.module_context.platforms)):
         return mlir.lower_fun(narrow)(ctx, *args)
     inner = _with_wide_indices(ctx) if ctx.dim_var_values else ctx
     with jax.enable_x64(True):
@@ -143,7 +150,9 @@ def _transpose(cotangents: Sequence[Any], *args: Any, **params: Any) -> list[Any
             results = function(*_merged(fixed, linear, values))
             return [results[index] for index in outputs]
 
-        return jax.linear_transpose(of_linear, *avals)([*values[len(known) :]])
+        # JAX reports a leak of its own whenever it transposes a program with an effect.
+        with jax.check_tracer_leaks(False):
+            return jax.linear_transpose(of_linear, *avals)([*values[len(known) :]])
 
     operands = [*(args[index] for index in known), *(cotangents[index] for index in outputs)]
     return _merged(blank, linear, _transformed(pulled, operands, **params))

@@ -121,7 +121,9 @@ def _against_pivots(form: Form, options: Options, platform: str, arithmetic: Ari
         return "there is no matrix to pivot on"
     fits = size <= limits.variables or (size <= limits.sparse_variables and interior.applies(form, options))
     if not fits or size * (size + rows + form.c.size) > limits.entries:
-        return f"the problem is too large for pivots on a {platform.upper()}"
+        return "the problem is too large for pivots on " + (
+            "a CPU" if platform == "cpu" else "an accelerator"
+        )
     if arithmetic.inner != DOUBLE:
         return "pivots need float64 arithmetic"
     if options.max_iter < 2 * settings.CHUNK + _PIVOTS_PER_ROW * (size + rows):
@@ -185,7 +187,7 @@ def _arithmetic(
     if data == DOUBLE:
         inner, why = DOUBLE, "which is the default"
     elif platform == "tpu":
-        inner, why = SINGLE, "because a TPU has no float64"
+        inner, why = SINGLE, "because this device has no float64"
     elif prepared_in is not None:
         inner, why = prepared_in, "as prepared"
     elif is_large_and_matrix_free(form, splitting, options.polish):

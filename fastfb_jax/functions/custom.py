@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from fastfb_jax.base import ambient
 from fastfb_jax.base.struct import PyTree
 from fastfb_jax.compat.closures import Opaque
 from fastfb_jax.functions.base import Function, Set
@@ -82,4 +83,6 @@ class Projection(Set):
 
     def project(self, x: PyTree) -> PyTree:
         args, kwargs = self.arguments.value
-        return _checked("projection", self.mapping.value(x, *args, **kwargs), x)
+        with ambient.as_the_user_set():
+            projected = self.mapping.value(x, *args, **kwargs)
+        return _checked("projection", projected, x)

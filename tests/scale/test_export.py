@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from jax.experimental import sparse
 
 import fastfb_jax as fb
@@ -115,6 +116,67 @@ def test_a_serialised_solver_takes_arrays_or_problems_and_runs():
     solution, x = jax.export.deserialize(exported.serialize()).call(problem, -data["q"])
     assert isinstance(solution, fb.Solution) and solution.success
     np.testing.assert_allclose(x, reference_qp(**data | {"q": -data["q"]})[0], atol=1e-6)
+
+
+def any_batch(*shape):
+    return jax.ShapeDtypeStruct((*jax.export.symbolic_shape("b"), *shape), jnp.float32)
+
+
+def chain(q):
+    P = scipy.sparse.diags_array([2.0, -1, -1], offsets=[0, 1, -1], shape=(400, 400))
+    return fb.solve(fb.QP(P, q, lb=-1.0, ub=1.0)).x
+
+
+BATCHES = {
+    "interior": (chain, (400,)),
+    "working set": (lambda c: dense(jnp.ones((128, 2048)), c), (128,)),
+    "general loop": (lambda B: simplex(B, 1.0), (7, 5)),
+}
+
+
+@pytest.mark.parametrize("name", BATCHES)
+@pytest.mark.usefixtures("x64_off")
+def test_a_gradient_exports_for_any_batch_size(name):
+    function, shape = BATCHES[name]
+    slope = jax.jit(jax.grad(lambda data: jnp.sum(jax.vmap(function)(data) ** 2)))
+    exported = jax.export.export(slope, platforms=("cpu", "cuda"))(any_batch(*shape))
+    assert jax.export.is_symbolic_dim(exported.out_avals[0].shape[0])
+
+
+@pytest.mark.usefixtures("x64_off")
+def test_one_export_solves_and_differentiates_batches_of_any_size():
+    def first(curvature):
+        return fb.solve(fb.QP(jnp.diag(curvature), -jnp.ones(2), G=jnp.ones(2), h=0.1)).x[0]
+
+    exported = jax.export.export(jax.jit(jax.vmap(jax.value_and_grad(first))))(any_batch(2))
+    for size in 1, 3:
+        a, b = np.linspace(1, 2, 2 * size, dtype=np.float32).reshape(2, size)
+        x, slope = jax.export.deserialize(exported.serialize()).call(np.c_[a, b])
+        np.testing.assert_allclose(x, 0.1 * b / (a + b), rtol=1e-6)
+        np.testing.assert_allclose(slope.T, 0.1 * np.array([-b, a]) / (a + b) ** 2, rtol=1e-5)
+
+
+@pytest.fixture
+def own_caches():
+    """No program that was staged with a mock serves another test."""
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("device", ["METAL", "mps"])
+@pytest.mark.usefixtures("x64_off", "own_caches")
+def test_an_apple_gpu_is_given_no_float64(device, monkeypatch):
+    """JAX can lower a decomposition for it only with its plugin, so that is mocked."""
+
+    def svd(matrix, full_matrices):
+        return matrix, matrix[0], matrix
+
+    monkeypatch.setattr(jnp.linalg, "svd", svd)
+    slope = jax.jit(jax.grad(lambda q: qp(jnp.eye(3), q, jnp.ones((2, 3)))[0])).trace(jnp.ones(3))
+    assert not re.search(r"[<x]f64>", slope.lower(lowering_platforms=(device,)).as_text())
+    monkeypatch.setattr(jax, "default_backend", lambda: device)
+    assert "f64" not in str(jax.make_jaxpr(fb.prepare)(lasso(jnp.eye(3), jnp.ones(3))))
 
 
 def test_a_python_function_is_refused_with_a_remedy():
