@@ -1,6 +1,7 @@
 """JAX's strict settings and its checkers. Lowering shows most faults, so few of these compile."""
 
 import contextlib
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -100,7 +101,16 @@ CLOSURES = {
 }
 
 
+@pytest.fixture
+def small_heap():
+    """The leak checker collects garbage after each trace, which takes long in a large heap."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 @pytest.mark.parametrize("name", CLOSURES)
+@pytest.mark.usefixtures("small_heap")
 def test_no_tracer_leaks(name):
     with jax.checking_leaks():
         lower_with_gradient(CLOSURES[name])
