@@ -116,6 +116,14 @@ def test_no_tracer_leaks(name):
         lower_with_gradient(CLOSURES[name])
 
 
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_a_loss_that_is_linear_in_a_piecewise_linear_solution_has_a_hessian(outer):
+    def first(q):
+        return fb.solve(fb.QP(jnp.eye(2), q, G=jnp.ones(2), h=1.0)).x[0]
+
+    assert_allclose(jax.jit(outer(jax.grad(first)))(-jnp.ones(2)), 0, atol=1e-6)
+
+
 def small(x):
     checkify.check(jnp.all(x < 0.5), "too large")
     return x

@@ -152,7 +152,9 @@ def _implicit(system: Optimality, z: jax.Array, tangents: Form, backward: Backwa
         return jnp.where(failed, jnp.nan, jnp.where(frozen.usable, answer.x, 0))
 
     rhs = -_push(lambda form: system.replace(form=form).residual(z), system.form, tangents, system.usable)
-    return lax.custom_linear_solve(
+    # JAX fails to differentiate a transposed solve in which neither the matrix nor the right side has a
+    # tangent. This factor of 1 gives the right side one, and the compiler drops it.
+    return lax.integer_pow(z, 0) * lax.custom_linear_solve(
         lambda v: jax.jvp(system.residual, (z,), (v,))[1],
         rhs,
         functools.partial(solve, False),
