@@ -48,13 +48,18 @@ def outline(term: Term, dtype: Any) -> Outline:
 
 @functools.lru_cache(4 * settings.CACHED_ANALYSES)
 def _outline(treedef: Any, types: tuple[Any, ...], dtype: Any) -> Outline:
-    found: list[Atom] = []
+    found: list[Outline] = []
     term = treedef.unflatten(jax.ShapeDtypeStruct(*kind) for kind in types)
-    jax.eval_shape(lambda term: found.extend(term.atoms(dtype)), term)
+    # The atoms hold tracers, which must not outlive the trace.
+    jax.eval_shape(lambda term: found.append(_outlined(term.layout.size, term.atoms(dtype))), term)
+    return found[0]
+
+
+def _outlined(size: int, found: list[Atom]) -> Outline:
     return Outline(
         kinds=tuple(atom.kind for atom in found),
         shapes=tuple(atom.entries.shape for atom in found),
-        partition=partition(term.layout.size, found),
+        partition=partition(size, found),
         piecewise=all(
             atom.kind in (Kind.INTERVAL, Kind.ELASTIC) and not (atom.conjugate and atom.curved)
             for atom in found
