@@ -40,7 +40,8 @@ def prepare(
     The result is a pytree. Vectors, bounds and weights may change from solve to solve. Residuals are
     always measured on the problem that is solved, so changed matrices can cost steps, or convergence, but
     cannot pass a wrong answer. `splitting` and `precision` are as in `solve`, which then follows them.
-    A solve that asks for another precision does this work again.
+    A solve that asks for another precision does this work again. So does one whose h is a quadratic but no
+    plain `LeastSquares` or `Quadratic`, because its weights are then in the matrices.
 
     Example:
         >>> problem = fb.QP(jnp.eye(2), jnp.zeros(2), A=[1, 1], b=1)
@@ -55,7 +56,7 @@ def prepare(
     faults.raise_on_bad_values(problem, x0)
 
     def staged(problem: Problem, x0: PyTree, splitting: Splitting | None) -> Prepared | Extended:
-        source = lax.stop_gradient(standardise(problem, x0)[0]), splitting
+        source = lax.stop_gradient(standardise(problem, x0, rewrite=splitting is None)[0]), splitting
         return loops.varying_only_as(source, _prepare(*loops.varying(source), precision))
 
     return meshes.automatic(staged)(problem, x0, splitting)
@@ -119,6 +120,13 @@ def choices(
     return Choices(options, loop_splitting(form, given), plans)
 
 
+def may_rewrite(
+    method: Method | None, splitting: Splitting | None, prepared: Prepared | Extended | None
+) -> bool:
+    """Whether the solver may move terms into the matrices. `prepared` has settled that."""
+    return method is None and splitting is None if prepared is None else not _unwrapped(prepared).asked
+
+
 def asks_moderate_accuracy(options: Options, tol: Any, *chosen: Any) -> bool:
     """Whether `solve` is asked for nothing that needs a factor, nor for a method, splitting or `prepared`."""
     reachable = tol is None or (not is_traced(tol) and bool(np.float32(tol) >= np.float32(MODERATE_TOL)))
@@ -126,8 +134,11 @@ def asks_moderate_accuracy(options: Options, tol: Any, *chosen: Any) -> bool:
 
 
 def fitting(form: Form, chosen: Choices, prepared: Prepared | Extended | None) -> Prepared | Extended | None:
-    """Check `prepared` against a form. It is left out if it was made in another arithmetic."""
-    if prepared is None:
+    """Check `prepared` against a form. It is left out if it was made in another arithmetic.
+
+    So it is where the matrices hold weights, which may have changed.
+    """
+    if prepared is None or form.is_rewritten:
         return None
     found, first_order = _unwrapped(prepared), chosen.plans["cpu"]._replace(algorithm=Algorithm.FAST_FB)
     splitting, options = tree.cast(found.splitting, form.dtype), chosen.options._replace(scale=True)

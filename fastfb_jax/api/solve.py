@@ -11,7 +11,7 @@ from jax import lax
 
 from fastfb_jax.api import assertions, eager
 from fastfb_jax.api.forward import forward
-from fastfb_jax.api.prepare import asks_moderate_accuracy, choices, fitting
+from fastfb_jax.api.prepare import asks_moderate_accuracy, choices, fitting, may_rewrite
 from fastfb_jax.api.progress import as_monitor
 from fastfb_jax.autodiff.rule import Backward, differentiable
 from fastfb_jax.base import loops, meshes, platform, settings
@@ -177,7 +177,8 @@ def _stage(
     chosen = request.method, request.splitting, request.prepared
     moderate = asks_moderate_accuracy(options, request.tol, *chosen)
     # A closure hides its arrays from `jit`, so such a problem is staged before it goes in.
-    source = standardise(problem, x0, like, moderate) if holds_opaque(problem) else (problem, x0)
+    rewrite = may_rewrite(*chosen)
+    source = standardise(problem, x0, like, moderate, rewrite) if holds_opaque(problem) else (problem, x0)
 
     def run(solver: Callable[..., Any], rescue: bool | None) -> tuple[Solution, jax.Array]:
         asked = options._replace(rescue=rescue)
@@ -200,7 +201,8 @@ def _stage(
 
 def _standard(source: Problem | Form, x0: PyTree, request: _Request) -> tuple[Form, jax.Array]:
     like = None if request.warm_start is None else request.warm_start.x
-    return (source, x0) if isinstance(source, Form) else standardise(source, x0, like)
+    rewrite = may_rewrite(request.method, request.splitting, request.prepared)
+    return (source, x0) if isinstance(source, Form) else standardise(source, x0, like, rewrite=rewrite)
 
 
 def _takes_pivots(options: Options, *arguments: PyTree) -> bool:
@@ -308,7 +310,8 @@ def _differentiable(
     smoothing: Any,
 ) -> tuple[jax.Array, jax.Array, Any]:
     tol = jnp.asarray(default_tol if tol is None else tol, form.dtype)
-    return differentiable(form, outcome.high, Backward(tol, smoothing, steps, throw, pivoting))
+    x, dual, objective = differentiable(form, outcome.high, Backward(tol, smoothing, steps, throw, pivoting))
+    return x, form.reported_dual(x, dual, outcome.high.status <= Status.MAX_ITER), objective
 
 
 def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:
@@ -327,4 +330,4 @@ def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:
     )
     earlier, dual, weight = (jnp.asarray(vector, form.dtype) for vector in vectors)
     sound = jnp.isfinite(sum(tally(sums=[earlier, dual]))) & (warm_start.status <= Status.MAX_ITER)
-    return Start(x=jnp.where(sound, earlier, x), warm=sound, dual=dual, primal_weight=weight)
+    return Start(x=jnp.where(sound, earlier, x), warm=sound, dual=form.own_dual(dual), primal_weight=weight)

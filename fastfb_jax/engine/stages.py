@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import batching, loops, settings
-from fastfb_jax.engine import loop, reweighting, working_set
+from fastfb_jax.engine import loop, rescaling, reweighting, working_set
 from fastfb_jax.engine.interior import choice
 from fastfb_jax.engine.interior import method as interior
 from fastfb_jax.engine.loop import Schedule
-from fastfb_jax.engine.newton import system
+from fastfb_jax.engine.newton import schedule, system
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.start import Start, begin
 from fastfb_jax.engine.state import RUNNING, Algorithm, Progress, SolverData
@@ -26,7 +26,7 @@ def iterate(data: SolverData, start: Start, status: jax.Array, lipschitz: jax.Ar
     progress, first = begin(data, start, status, lipschitz), _first_schedule(data, start.warm is not None)
     if data.options.interior:
         return _with_interior(data, progress, first)
-    return loop.iterate(data, progress, first)
+    return (rescaling.iterate if schedule.leads(data) else loop.iterate)(data, progress, first)
 
 
 def resume(data: SolverData, progress: Progress) -> Progress:

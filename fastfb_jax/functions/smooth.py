@@ -183,6 +183,30 @@ class Smooth(_SmoothFunction):
         return self.fun(x)
 
 
+class Sum(_SmoothFunction):
+    """Two smooth terms of one variable."""
+
+    first: Function
+    second: Function
+
+    def __call__(self, x: PyTree) -> jax.Array:
+        return self.first(x) + self.second(x)
+
+
+class Composed(_SmoothFunction):
+    """A smooth function of Ax − b."""
+
+    function: Function
+    A: PyTree
+    b: PyTree
+
+    def __call__(self, x: PyTree) -> jax.Array:
+        A, image, x = _flat_map("A", self.A, x)
+        return self.function(
+            image.unflatten(A.apply(x) - matrices.flatten_right_side("b", self.b, image, x.dtype))
+        )
+
+
 def as_smooth(name: str, function: Any) -> Function:
     """Return `function` as a differentiable `Function`, or raise an error that names the argument."""
     if isinstance(function, Function):

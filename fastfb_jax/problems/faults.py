@@ -86,6 +86,8 @@ def definiteness_slack(P: operators.Operator, eps: float) -> jax.Array:
 def _indefinite(P: operators.Operator, eps: float) -> jax.Array:
     """Exact up to the tolerance for a small P. For a large one it finds what a Lanczos run can see."""
     size, slack = P.shape[0], definiteness_slack(P, eps)
+    if P.scales_entries:
+        return jnp.any(P.row_sums(slack.dtype) < -slack)
     if size <= CHOLESKY_TEST_ORDER:
         return jnp.isnan(cholesky(P.dense() + as_square(slack))[-1, -1])
     scale = jax.lax.rsqrt(slack)
@@ -94,13 +96,13 @@ def _indefinite(P: operators.Operator, eps: float) -> jax.Array:
 
 def vector_fault(form: Form, x0: jax.Array) -> jax.Array:
     terms = (form.f, form.g, form.smooth, form.field)
-    functions = instances(Function, terms)
+    admissible = [form.admissible, *(function._admissible() for function in instances(Function, terms))]
     vectors = form.b, form.q, form.c, form.offset, form.lipschitz, x0
     return worst(
         # Bounds may be infinite, so of a function's parameters only NaN is a fault as such.
         fault_if(_holds_nan(terms, jax.tree.map(lambda v: 0 * v, vectors)), Fault.NOT_FINITE),
         fault_if(form.f.function._empty() | form.g.function._empty(), Fault.EMPTY_DOMAIN),
-        *(fault_if(jnp.logical_not(function._admissible()), Fault.BAD_PARAMETER) for function in functions),
+        *(fault_if(jnp.logical_not(flag), Fault.BAD_PARAMETER) for flag in admissible if flag is not None),
     )
 
 

@@ -2,6 +2,7 @@
 
     minimise  f(x) + h(x) + g(Kx − b),   h(x) = ½xᵀPx + qᵀx + ½‖Bx − c‖² + smooth(x) + offset.
 
+Where `smooth` was found to be quadratic, it is all of h, and P and B only repeat its curvature.
 A large logistic regression without rows has Σ log(1 + exp(−cᵢ·(Bx)ᵢ)) for h, with labels c = ±1.
 An inclusion has M in place of ∂f and `field` in place of ∇h. With u = Kx − b, the pair (x, u) is one vector,
 and F(x, u) = f(x) + g(u) is one function of it, as in the graph form of Parikh and Boyd (2014).
@@ -12,13 +13,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base.struct import Struct, static
+from fastfb_jax.base.struct import Struct, instances, static
 from fastfb_jax.compat.closures import Traced
+from fastfb_jax.functions.base import Function
 from fastfb_jax.linalg import operators, tree
 from fastfb_jax.linalg.kkt.system import KKTSystem
 from fastfb_jax.linalg.operators import Operator
 from fastfb_jax.linalg.rotations import Partition, Rotation, Rotations
 from fastfb_jax.problems import blocks
+from fastfb_jax.problems.deferred import formed
 from fastfb_jax.problems.point import Point, join, split
 from fastfb_jax.problems.terms import Term, joint_box
 
@@ -94,8 +97,8 @@ class Structure(Struct):
 
     def compact(self) -> "Structure":
         """The same maps, with the tiny ones as single dense arrays."""
-        P = None if self.P is None else operators.compact(self.P)
-        return self.replace(K=operators.compact(self.K), P=P, B=operators.compact(self.B))
+        K, P, B = (m and operators.compact(formed(m)) for m in (self.K, self.P, self.B))
+        return self.replace(K=K, P=P, B=B)
 
 
 def conjugate_prox(v: jax.Array, sigma: jax.Array, u: jax.Array) -> jax.Array:
@@ -120,6 +123,11 @@ class Form(Struct):
     cocoercive: bool = static()
     maximise: bool = static(default=False)
     box: Term | None = None  # F, where `compact` found it to be one box
+    tilted: bool = static(default=False)  # whether a linear term stands beside ½‖Bx − c‖²
+    # Whether P and q come from a program. Its rounding can tilt a direction that seems flat.
+    differentiated: bool = static(default=False)
+    from_g: Term | None = None  # a quadratic that has moved into h, and has left its rows free
+    admissible: jax.Array | None = None  # of the parameters of a term that `compact` has expanded
 
     @property
     def K(self) -> Operator:
@@ -136,15 +144,20 @@ class Form(Struct):
         return not structure.quadratic or structure.P is not None or structure.B.shape[0] > 0
 
     @property
+    def is_rewritten(self) -> bool:
+        """Whether P and B were read from `smooth`, and so may hold its weights."""
+        return self.structure.quadratic and self.smooth is not None
+
+    @property
     def is_plain_quadratic(self) -> bool:
         """Whether h is ½xᵀPx + qᵀx + offset."""
-        return self.structure.quadratic and not self.c.size
+        return self.structure.quadratic and not (self.c.size or self.smooth)
 
     @property
     def may_be_unbounded(self) -> bool:
-        """Whether a ray could prove so. A fit by least squares has no linear term."""
-        bounded = self.c.size > 0 and self.f.is_nonnegative and self.g.is_nonnegative
-        return self.has_objective and self.structure.quadratic and not bounded
+        """Whether a ray could prove so. A fit by least squares has none."""
+        bounded = self.c.size > 0 and not self.tilted and self.f.is_nonnegative and self.g.is_nonnegative
+        return self.has_objective and self.structure.quadratic and not (bounded or self.differentiated)
 
     @property
     def restores_image(self) -> bool:
@@ -169,13 +182,13 @@ class Form(Struct):
 
     def gradient(self, x: jax.Array, misfit: jax.Array | None = None) -> jax.Array:
         """∇h(x), or the forward map of an inclusion. Bx − c may be known."""
+        if self.smooth is not None:
+            return self.smooth.gradient(x)
         gradient = self.q
         if self.structure.P is not None:
             gradient = gradient + self.structure.P.apply(x)
         if self.c.size:
             gradient = gradient + self.structure.B.adjoint(self.misfit(x) if misfit is None else misfit)
-        if self.smooth is not None:
-            gradient = gradient + self.smooth.gradient(x)
         if self.field is not None:
             layout = self.f.layout.real
             gradient = gradient + layout.flatten(self.field(layout.unflatten(x)))
@@ -184,7 +197,7 @@ class Form(Struct):
     def gradient_at_zero(self) -> jax.Array:
         if self.structure.logistic:
             return self.gradient(self.q, -self.c / 2)
-        if not self.structure.quadratic:
+        if self.smooth or self.field:
             return self.gradient(jnp.zeros_like(self.q))
         return self.q - self.structure.B.adjoint(self.c) if self.c.size else self.q
 
@@ -196,11 +209,12 @@ class Form(Struct):
 
     def smooth_value(self, x: jax.Array) -> jax.Array:
         """h(x)."""
+        if self.smooth is not None:
+            return self.smooth.value(x)
         slope = self.q if self.structure.P is None else self.q + self.structure.P.apply(x) / 2
         if self.structure.logistic:
             return tree.total(jax.nn.softplus(-self.c * self.structure.B.apply(x)))
-        value = tree.inner(slope, x) + tree.total(self.misfit(x) ** 2) / 2 + self.offset
-        return value if self.smooth is None else value + self.smooth.value(x)
+        return tree.inner(slope, x) + tree.total(self.misfit(x) ** 2) / 2 + self.offset
 
     def objective(self, x: jax.Array, u: jax.Array) -> jax.Array:
         """The objective, less the indicators of sets, with `u` for Kx − b."""
@@ -217,6 +231,18 @@ class Form(Struct):
     def reported(self, objective: jax.Array) -> jax.Array:
         """The objective with the user's sign."""
         return -objective if self.maximise else objective
+
+    def reported_dual(self, x: jax.Array, dual: jax.Array, usable: jax.Array) -> jax.Array:
+        """λ as the user's g has it. A failed instance passes no NaN to the data that it shares."""
+        if self.from_g is None:
+            return dual
+        term, K, b = jax.tree.map(
+            lambda v: jnp.nan_to_num(v) if tree.is_inexact(v) else v, (self.from_g, self.K, self.b)
+        )
+        return dual + jnp.where(usable, term.gradient(K.apply(x) - b), 0)
+
+    def own_dual(self, reported: jax.Array) -> jax.Array:
+        return reported if self.from_g is None else jnp.where(self.structure.free_rows, 0, reported)
 
     def primal_prox(self, v: jax.Array, tau: jax.Array) -> tuple[jax.Array, jax.Array]:
         """x = prox of τf at `v`, with its subgradient."""
@@ -278,4 +304,15 @@ class Form(Struct):
 
     def compact(self) -> "Form":
         """The same problem, in the layout with the fewest kernels."""
-        return self.replace(structure=self.structure.compact(), box=joint_box(self.f, self.g, self.dtype))
+        form = self.replace(structure=self.structure.compact(), box=joint_box(self.f, self.g, self.dtype))
+        return form._expanded() if form.is_rewritten else form
+
+    def _expanded(self) -> "Form":
+        """With q and the offset in place of `smooth`. They cancel, so they need the solver's arithmetic."""
+        assert self.smooth is not None
+        admissible = jnp.all(jnp.array([f._admissible() for f in instances(Function, self.smooth)]))
+        form, zero = self.replace(smooth=None, admissible=admissible), jnp.zeros_like(self.q)
+        if self.c.size and not (self.tilted or self.structure.widened):
+            return form
+        q = self.smooth.gradient(zero) - form.gradient_at_zero()
+        return form.replace(q=q, offset=self.smooth.value(zero) - tree.total(self.c**2) / 2)

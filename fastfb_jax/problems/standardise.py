@@ -19,6 +19,7 @@ from fastfb_jax.functions.smooth import LeastSquares, Logistic, Quadratic
 from fastfb_jax.linalg import matrices, operators, tree
 from fastfb_jax.linalg.operators import Operator
 from fastfb_jax.linalg.tree import Layout
+from fastfb_jax.problems import quadratics
 from fastfb_jax.problems.form import Form, Structure
 from fastfb_jax.problems.images import is_image
 from fastfb_jax.problems.terms import Origin, Staged, Term, stage_map
@@ -35,20 +36,29 @@ def as_start(x0: PyTree | None) -> PyTree | None:
 
 
 def standardise(
-    problem: Problem, x0: PyTree | None, like: PyTree | None = None, moderate: bool = False
+    problem: Problem,
+    x0: PyTree | None,
+    like: PyTree | None = None,
+    moderate: bool = False,
+    rewrite: bool = False,
 ) -> tuple[Form, jax.Array]:
     """The standard form and the flat start, which is zero without `x0`. `like` only lends its shape.
 
     Where `moderate` accuracy will do, the patterns of an image's maps are not read, so it is not factorised.
+    With `rewrite`, equivalent problems get the same matrices. A method or a splitting that the user chose
+    needs the terms as they are written.
     """
     layout = _variable_layout(problem, x0, like)
     dtype = tree.common_dtype(problem) if x0 is None else tree.common_dtype((problem, x0))
     if isinstance(problem, Inclusion):
         form = _from_inclusion(problem, layout, dtype)
     elif isinstance(problem, Composite):
-        form = _from_composite(problem, layout, dtype, moderate)
+        form = (_rearranged(problem, layout, dtype, moderate) if rewrite else None) or _from_composite(
+            problem, layout, dtype, moderate, rewrite
+        )
     else:
         form = _from_qp(problem, layout, dtype)
+    form = quadratics.tabulated(form) if rewrite else form
     return form, jnp.zeros(layout.size, dtype) if x0 is None else layout.flatten(x0).astype(dtype)
 
 
@@ -110,15 +120,28 @@ def _from_inclusion(problem: Inclusion, layout: Layout, dtype: Any) -> Form:
     )
 
 
-def _from_composite(problem: Composite, layout: Layout, dtype: Any, moderate: bool) -> Form:
+def _rearranged(problem: Composite, layout: Layout, dtype: Any, moderate: bool) -> Form | None:
+    """With the matrices of f and g in h, if there are any, and if that leaves h quadratic."""
+    moved, from_g = quadratics.rearranged(problem)
+    if moved is problem:
+        return None
+    form = _from_composite(moved, layout, dtype, moderate, rewrite=True)
+    term = None if from_g is None else Term.smooth("g", from_g, form.g.layout, dtype)
+    return form.replace(from_g=term) if form.structure.quadratic else None
+
+
+def _from_composite(problem: Composite, layout: Layout, dtype: Any, moderate: bool, rewrite: bool) -> Form:
     # As h, a linear term is data that the scales and the certificates know.
     f, h = (None, problem.f) if type(problem.f) is Linear and problem.h is None else (problem.f, problem.h)
-    term = Term.proximable("f", Zero() if f is None else f, layout, dtype)
-    if not (dtype == np.float32 and is_image(problem, layout, dtype)):
-        return _assemble(term, h, *_rows(problem, layout, dtype), dtype)
-    form = _assemble(term, h, *_rows(problem, layout, dtype, read_pattern=False), dtype, not moderate)
+    image = dtype == np.float32 and is_image(problem, layout, dtype)
+    term, read_pattern = (
+        Term.proximable("f", Zero() if f is None else f, layout, dtype),
+        not (image and moderate),
+    )
+    form = _assemble(term, h, *_rows(problem, layout, dtype, read_pattern=not image), dtype, read_pattern)
+    form = quadratics.gathered(form, h, read_pattern) if rewrite else form
     # Beside a blur that is too dense to list, the pattern of A is of no use at any accuracy.
-    if moderate or not form.structure.quadratic or form.structure.B.places is None:
+    if not image or moderate or not form.structure.quadratic or form.structure.B.places is None:
         return form
     return form.replace(structure=form.structure.replace(K=_rows(problem, layout, dtype)[0]))
 
@@ -177,23 +200,20 @@ def _assemble(
     large = layout.size > settings.MAX_DENSE_JACOBIAN and not (layout.is_complex or b.size)
     logistic = type(h) is Logistic and large
     # Exact types only: a subclass may have changed the value.
-    if type(h) is LeastSquares:
-        B, image = matrices.as_operator("B", h.B, layout, dtype, read_pattern)
-        c = matrices.flatten_right_side("c", h.c, image, dtype)
-    elif logistic:
+    if type(h) in (LeastSquares, Quadratic):
+        P, B, c = quadratics.stored_curvature(h, layout, dtype, read_pattern) or (P, B, c)
+    if logistic:
         assert isinstance(h, Logistic)
         B, image = matrices.as_operator("B", h.B, layout, dtype, read_pattern=False)
         c = jnp.where(h._admissible(), h._signs(image, dtype), jnp.nan)
     elif type(h) is Quadratic:
-        if h.P is not None:
-            P = operators.SymmetricPart(matrices.as_square_operator("P", h.P, layout, dtype))
         flat = Layout.vector(layout.as_kind(False).size).as_kind(bool(layout.is_complex))
         fits = flat.size == layout.size and flat.admits(Layout.of(h.q))
         q = matrices.flatten_right_side("q", h.q, flat if fits else layout, dtype)
         offset = jnp.asarray(h.offset, dtype)
     elif type(h) is Linear:
         q = layout.flatten(tree.spread("c", h.c, layout.example(dtype)))
-    elif h is not None:
+    elif h is not None and type(h) is not LeastSquares:
         smooth = Term.smooth("h", h, layout, dtype)
     equality_rows, free_rows = g.pattern(dtype)
     structure = Structure(

@@ -50,7 +50,7 @@ class LinearisedSplit(Split):
     """The primal-dual splitting with all of a quadratic h inside M, so that there is no forward part.
 
     Least squares joins K as extra rows. P is subtracted from the metric, which turns its resolvent into
-    a gradient at y. So is a diagonal BᵀB, and entry by entry, which makes that its exact resolvent.
+    a gradient at y. A diagonal P or BᵀB is subtracted entry by entry, which makes that its exact resolvent.
     """
 
     tau: jax.Array
@@ -110,7 +110,8 @@ class Linearised(Splitting):
         B = none if structure.B.scales_entries else structure.B
         misfit_scale = MISFIT_SQUARE / typical_square(B, jnp.sqrt(scaling.columns))
         rows = jnp.concatenate([scaling.rows, jnp.full(B.shape[0], misfit_scale)])
-        stacked = structure.replace(K=operators.join([structure.K, B]), B=none)
+        P = None if structure.P and structure.P.scales_entries else structure.P
+        stacked = structure.replace(K=operators.join([structure.K, B]), P=P, B=none)
         norm = base.scaled_norm(stacked, scaling._replace(rows=rows), QUICK)
         return Setup(scaling, norm, base.scaled_curvature(stacked, scaling, QUICK), misfit_scale)
 
@@ -118,7 +119,7 @@ class Linearised(Splitting):
         self, form: Form, setup: Setup, steps: Steps, limit: Scalar, factor: PyTree, near: Point
     ) -> Split:
         assert setup.norm is not None
-        norm, B, (columns, rows, _) = nonzero(setup.norm.upper), form.structure.B, setup.scaling
+        norm, (columns, rows, _) = nonzero(setup.norm.upper), setup.scaling
         if form.structure.is_uniform:
             # A step then reads no vector of steps.
             columns, rows = jnp.min(columns), jnp.min(rows) if rows.size else rows
@@ -126,9 +127,10 @@ class Linearised(Splitting):
             columns * base.safe_step(steps.primal_weight * norm + steps.lipschitz),
             steps.primal_weight / norm,
         )
-        if B.scales_entries:
-            tau = tau / (1 + tau * B.row_sums(form.dtype) ** 2)
-            tau = tau if form.f.separable else jnp.min(tau)
+        for matrix, power in ((form.structure.P, 1), (form.structure.B, 2)):
+            if matrix and matrix.scales_entries:
+                tau = tau / (1 + tau * matrix.row_sums(form.dtype) ** power)
+                tau = tau if form.f.separable else jnp.min(tau)
         return LinearisedSplit(form, tau, sigma * rows, sigma * setup.extra)
 
     def movement(self, form: Form, setup: Setup, change: Point) -> tuple[jax.Array, jax.Array]:

@@ -41,7 +41,7 @@ class DenseSolver(KKTSolver):
             solver=cls,
             description=f"a dense Cholesky factorisation of order {order}",
             refusal=refusal,
-            pays=not (refusal or fills_in or from_functions > MAX_FUNCTION_ENTRIES),
+            pays=not (refusal or fills_in or min(from_functions, new_entries) > MAX_FUNCTION_ENTRIES),
             factor_cost=order**2 * (reduction.summed + order / 2),
             solve_cost=order**2,
             inverts_x_weights=isinstance(reduction, Dual),
