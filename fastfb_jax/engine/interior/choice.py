@@ -9,7 +9,7 @@ from fastfb_jax.engine.newton import schedule, system
 from fastfb_jax.engine.state import Options, SolverData
 from fastfb_jax.functions.atoms import Kind
 from fastfb_jax.linalg.operators import Sparse
-from fastfb_jax.problems.form import Form, Structure
+from fastfb_jax.problems.form import Form
 
 # First-order steps before interior-point steps take the time of so many of their factorisations.
 FIRST_PASS = 12
@@ -20,13 +20,22 @@ def applies(form: Form, options: Options) -> bool:
     steps_left = options.max_iter > settings.CHUNK + 1
     if not (options.all_defaults and steps_left and form.structure.quadratic and system.can_factorise(form)):
         return False
-    sparse = _is_sparse(form) and not _is_tiny(form)
+    # Where no map couples two entries, the loop's first Newton step finds them all.
+    coupled = not all(m.scales_entries or not m.shape[0] for m in form.structure.kkt_system().maps)
+    sparse = (coupled or form.b.size > 0) and _is_sparse(form) and not _is_tiny(form)
     if form.separable and not sparse:
         return False
     semidefinite = any(outline.of_kind(Kind.SEMIDEFINITE) for outline in form.outlines())
-    return (sparse or semidefinite) and all(
-        kind in SETS for outline in form.outlines() for kind in outline.kinds
-    )
+    return (sparse or semidefinite) and _has_barriers(form)
+
+
+def serves_general_h(data: SolverData) -> bool:
+    """They find many bounds in fewer factorisations than Newton steps, which matters if those are dear."""
+    return schedule.cost_ratio(data) >= schedule.LONG_WAIT and _has_barriers(data.form)
+
+
+def _has_barriers(form: Form) -> bool:
+    return all(kind in SETS for outline in form.outlines() for kind in outline.kinds)
 
 
 def _is_sparse(form: Form) -> bool:
@@ -40,7 +49,11 @@ def _is_sparse(form: Form) -> bool:
 
 def _is_tiny(form: Form) -> bool:
     """Judged as the stages will see it, with its small matrices made dense."""
-    return system.is_small(form.replace(structure=jax.eval_shape(Structure.compact, form.structure)))
+    found = []
+    jax.eval_shape(
+        lambda s: found.append(system.is_small(form.replace(structure=s.compact()))), form.structure
+    )
+    return found[0]
 
 
 def first_pass(data: SolverData) -> int:

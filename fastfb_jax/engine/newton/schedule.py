@@ -17,6 +17,8 @@ from fastfb_jax.splittings.base import Splitting
 FINISH_MARGIN = 1e3
 # Widened data go further still, so that an ill-conditioned x is right to their resolution.
 WIDENED_FINISH_MARGIN = 1e5
+# A Newton step that costs this many others is dear. Whoever allows fewer wants a quick answer without one.
+LONG_WAIT = 500
 
 
 class Attempt(NamedTuple):
@@ -35,8 +37,15 @@ def has_newton_phase(data: SolverData) -> bool:
     return data.options.polish and system.can_factorise(data.form)
 
 
+def leads(data: SolverData) -> bool:
+    """Whether Newton steps do most of the work. No resolvent holds a general h, so the others are weak."""
+    return data.options.all_defaults and not data.form.structure.quadratic and has_newton_phase(data)
+
+
 def cost_ratio(data: SolverData) -> int:
-    return system.cost_ratio(data.form, data.splitting.step_cost(data.form), data.in_blocks)
+    ratio = system.cost_ratio(data.form, data.splitting.step_cost(data.form), data.in_blocks)
+    # A low `max_iter` must still leave room for a few attempts.
+    return min(ratio, max(data.options.max_iter // 8, LONG_WAIT)) if leads(data) else ratio
 
 
 def is_cheap(data: SolverData) -> bool:
@@ -53,13 +62,14 @@ def is_cheap_for(form: Form, splitting: Splitting, in_blocks: bool) -> bool:
 
 def first_attempt(data: SolverData) -> int:
     """Active-set steps need a good guess, so dear ones wait twice as long."""
-    return cost_ratio(data) * (1 if is_cheap(data) else 2)
+    return cost_ratio(data) * (1 if is_cheap(data) or leads(data) else 2)
 
 
 def attempt(data: SolverData, state: LoopState, iterations: jax.Array) -> Attempt:
-    """Ordinary attempts come at doubling intervals, and may cost twice the first-order steps so far."""
+    """Ordinary attempts come at doubling intervals, and may cost a multiple of the steps so far."""
     (fewest, most), few = settings.NEWTON_BUDGET, settings.ACTIVE_SET_STEPS
-    steps = jnp.minimum(2 * lax.div(iterations, jnp.int32(cost_ratio(data))), most)
+    multiple = fewest if leads(data) else 2
+    steps = jnp.minimum(multiple * lax.div(iterations, jnp.int32(cost_ratio(data))), most)
     steps = jnp.where(iterations >= state.next_newton, jnp.where(steps < fewest, few, steps), 0)
     found = Attempt(steps, jnp.int32(0))
     if state.newton_first is not None:

@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fastfb_jax.base import meshes, settings
-from fastfb_jax.base.batching import map_in_blocks
-from fastfb_jax.base.loops import varying
+from fastfb_jax.base import settings
 from fastfb_jax.functions.atoms import MATRIX_KINDS, Kind
 from fastfb_jax.linalg.kkt.choice import choose_solver
 from fastfb_jax.linalg.kkt.reduction import Primal
@@ -21,6 +19,7 @@ from fastfb_jax.linalg.kkt.solver import Analysis, Usage
 from fastfb_jax.linalg.kkt.sparse import SparseLDL
 from fastfb_jax.linalg.kkt.system import KKTSystem
 from fastfb_jax.linalg.operators import Dense, empty
+from fastfb_jax.problems.deferred import on_identity
 from fastfb_jax.problems.form import Form
 
 # A CPU takes many instances at once if a step reads no more numbers than this for each.
@@ -51,10 +50,7 @@ def kkt_system_at(form: Form, x: jax.Array) -> KKTSystem:
     """The system's matrices before their rotation, with the Hessian of h at `x`."""
     system = form.structure.kkt_system()
     if not form.structure.quadratic:
-        product, identity = (lambda v: form.hessian_product(x, v)), varying(jnp.eye(len(x), dtype=x.dtype))
-        # All columns at once would need as much memory on each device as the whole of a sharded data matrix.
-        block = -(-len(x) // meshes.device_count(form))
-        hessian = jax.vmap(product)(identity) if block == len(x) else map_in_blocks(product, identity, block)
+        hessian: Any = on_identity(lambda v: form.hessian_product(x, v), len(x), x.dtype, form)
     elif _sums_curvature(form):
         hessian = Primal(system).fixed_part(x.dtype)
     else:
@@ -110,9 +106,9 @@ def is_small(form: Form) -> bool:
 def cost_ratio(form: Form, resolvent_cost: float, in_blocks: bool) -> int:
     """How many first-order steps take as long as one Newton step."""
     structure = form.structure
-    data = sum(jnp.size(leaf) for leaf in jax.tree.leaves((form.smooth, form.field)))
+    data = 0 if structure.quadratic else sum(map(jnp.size, jax.tree.leaves((form.smooth, form.field))))
     gradient = 2 * structure.B.cost + (0 if structure.P is None else structure.P.cost) + 2 * data
-    newton = analyse(form).factor_cost + (0 if structure.quadratic else 2 * form.K.shape[1] * gradient)
+    newton = analyse(form).factor_cost + (0 if structure.quadratic else form.K.shape[1] * gradient)
     newton += sum(EIGH_COST * count * size**3 for count, size in _stacks(form, Kind.UNKNOWN))
     # A spectral prox is a decomposition, and a rotation takes two products for each column.
     cubes = sum(count * size**1.5 for count, size in _stacks(form, *MATRIX_KINDS))
