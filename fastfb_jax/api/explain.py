@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fastfb_jax.api.prepare import asks_moderate_accuracy, choices
+from fastfb_jax.api.prepare import asks_moderate_accuracy, choices, may_rewrite
 from fastfb_jax.api.solve import solve
 from fastfb_jax.base import platform, settings
 from fastfb_jax.base.checks import as_count, as_positive, as_switch, is_traced
@@ -79,8 +79,8 @@ def explain(problem: Problem, solution: Solution, **options: Any) -> str:
     return Report("\n\n".join(parts))
 
 
-def _form(problem: Problem, solution: Solution, moderate: bool = True) -> Form:
-    form = standardise(problem, solution.x, None, moderate)[0]
+def _form(problem: Problem, solution: Solution, moderate: bool = True, rewrite: bool = False) -> Form:
+    form = standardise(problem, solution.x, None, moderate, rewrite)[0]
     if Layout.of(solution.dual) != form.g.layout:
         raise ValueError(
             f"solution has a dual shaped {Layout.of(solution.dual)}, but this problem needs {form.g.layout}."
@@ -135,18 +135,20 @@ def _explain_one(problem: Problem, solution: Solution, options: dict[str, Any], 
         as_positive("tol", options.get("tol")),
         [*map(options.get, ("method", "splitting", "prepared"))],
     )
-    form = _form(problem, solution, asks_moderate_accuracy(asked, given, *chosen))
+    form = _form(problem, solution, asks_moderate_accuracy(asked, given, *chosen), may_rewrite(*chosen))
     plan = choices(form, asked, *chosen).plans[platform.whose_code(device)]
     tol = float(given or plan.tol)
     run = Run(
         form=form,
         plan=plan,
         polish=asked.polish,
+        rewrites=may_rewrite(*chosen),
+        prepared=options.get("prepared") is not None,
         tol=tol,
         max_iter=max_iter,
         row_names=_row_names(problem, form),
     )
-    x, dual = form.f.layout.flatten(solution.x), form.g.layout.flatten(solution.dual)
+    x, dual = form.f.layout.flatten(solution.x), form.own_dual(form.g.layout.flatten(solution.dual))
     found, fault = jax.device_get(_diagnose(form, x, dual, tol, solution.status <= Status.MAX_ITER))
     detail = faults.name_crossed_bounds(problem)
     try:

@@ -1,5 +1,6 @@
 """The words of `explain`."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -7,21 +8,29 @@ import numpy as np
 
 from fastfb_jax.autodiff.linear_solve import linear_solver
 from fastfb_jax.base import settings
+from fastfb_jax.base.struct import instances
 from fastfb_jax.diagnostics.diagnosis import Diagnosis, Entries
 from fastfb_jax.engine import reporting
-from fastfb_jax.engine.plan import Plan
+from fastfb_jax.engine.plan import Plan, has_large_matrices
 from fastfb_jax.engine.precision import SINGLE, Arithmetic
 from fastfb_jax.engine.solution import Solution, Status
 from fastfb_jax.engine.state import Algorithm
 from fastfb_jax.engine.termination import stall_level
+from fastfb_jax.functions.atoms import Kind
+from fastfb_jax.functions.smooth import LeastSquares, Quadratic
+from fastfb_jax.linalg import tree
+from fastfb_jax.linalg.operators import probe
 from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.problems.faults import Fault
 from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.scaling import hessian_diagonal
 from fastfb_jax.splittings.linearised import Linearised
 from fastfb_jax.splittings.primal_dual import PrimalDual
 
 # Rounding of the data that may cost x more than this share is worth a word of advice.
 SENSITIVE = 1e-3
+# So is another spelling, after this many steps.
+SLOW_STEPS = 100
 
 _LISTED = 3
 
@@ -39,6 +48,8 @@ class Run(NamedTuple):
     form: Form
     plan: Plan
     polish: bool
+    rewrites: bool  # whether the solver was free to move terms
+    prepared: bool
     tol: float
     max_iter: int | None
     row_names: tuple[tuple[str, int], ...] | None  # for a QP, its two matrices and their heights
@@ -211,4 +222,43 @@ def _advice(run: Run, solution: Solution, found: Diagnosis) -> list[str]:
         advice.append("Add a small ridge to the objective, or differentiate with smoothing.")
     elif _data_error(run, found) > SENSITIVE:
         advice.append("Regularise the problem, or build its data in float64.")
-    return advice or ["Nothing is amiss."]
+    return [*advice, *(_respellings(run, solution) if run.rewrites else ())] or ["Nothing is amiss."]
+
+
+def _respellings(run: Run, solution: Solution) -> Iterator[str]:
+    """What to write where the same problem has a faster spelling."""
+    form, slow, (of_f, of_g) = run.form, solution.iterations > SLOW_STEPS, run.form.outlines()
+    if run.prepared and form.is_rewritten:
+        yield "Write h as one LeastSquares or Quadratic. Others may hold weights, so prepared is not used."
+    if instances(LeastSquares | Quadratic, (form.f, form.g)):  # type: ignore[arg-type]
+        yield "Move LeastSquares and Quadratic into h. As f or g, they take a linear solve in every step."
+    if form.smooth and not form.is_rewritten and _acts_quadratic(form, form.f.layout.flatten(solution.x)):
+        yield "h acts as a quadratic. If it is one, write it as LeastSquares or Quadratic."
+    if has_large_matrices(form) and form.g.function._smooth and of_g.piecewise and of_g.curved:
+        yield "Write g(Ax − b) as h=LeastSquares(A, b), with its weights in A and b. Steps then cost less."
+    if slow and form.b.size and not form.has_curvature and of_f.of_kind(Kind.SIMPLEX):
+        yield "Write Simplex as Box(0, None), with its sums in A. A sparse LP takes interior-point steps."
+    if slow and form.structure.P and 4 * (count := _named_residuals(form)) > len(form.q):
+        yield (
+            f"Eliminate the {count} variables that only name a residual, as those of CVXPY's sum_squares do. "
+            "Write LeastSquares, or in CVXPY a quad_form of the variable itself."
+        )
+
+
+@jax.jit
+def _acts_quadratic(form: Form, x: jax.Array) -> jax.Array:
+    """Whether the Hessian is the same here and far away."""
+    v = probe(len(x), x.dtype)
+    here, away = (form.hessian_product(at, v) for at in (x, x + 10 * (1 + tree.largest(x)) * v))
+    return tree.largest(here - away) < SENSITIVE * tree.largest(here)
+
+
+@jax.jit
+def _named_residuals(form: Form) -> jax.Array:
+    """How many free variables with curvature appear in one equality, and in no other row."""
+    structure, pattern = form.structure, form.K.entrywise(lambda entry: (entry != 0).astype(entry.dtype))
+    rows, equalities = (
+        pattern.column_sums(form.dtype),
+        pattern.adjoint(structure.equality_rows.astype(form.dtype)),
+    )
+    return ((rows == 1) & (equalities == 1) & structure.free & (hessian_diagonal(structure) > 0)).sum()
