@@ -10,6 +10,7 @@ nav:
   - Getting started: index.md
   - Gallery: gallery.md
   - Modelling: modelling.md
+  - Spellings: spellings.md
   - CVXPY: cvxpy.md
   - Functions: functions.md
   - Sparse problems and cones: sparse.md
