@@ -60,9 +60,13 @@ class Struct:
             values, structure = flatten(node)
             return list(zip(keys, values, strict=True)), structure
 
+        def completed(structure: tuple[Any, ...]) -> tuple[Any, ...]:
+            """What an earlier release stored lacks the static fields added since, which have defaults."""
+            return structure + tuple(getattr(cls, name) for name in fixed[len(structure) :])
+
         def unflatten(structure: tuple[Any, ...], values: Any) -> Struct:
             node = object.__new__(cls)
-            vars(node).update(zip(children + fixed, (*values, *structure), strict=True))
+            vars(node).update(zip(children + fixed, (*values, *completed(structure)), strict=True))
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -73,7 +77,7 @@ class Struct:
                 cls,
                 serialized_name=f"{cls.__module__.partition('.')[0]}.{cls.__qualname__}",
                 serialize_auxdata=_serialise,
-                deserialize_auxdata=lambda data: ast.literal_eval(data.decode()),
+                deserialize_auxdata=lambda data: completed(ast.literal_eval(data.decode())),
             )
 
     def __setattr__(self, name: str, value: Any) -> None:

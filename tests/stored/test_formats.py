@@ -141,3 +141,13 @@ def test_an_exported_solver_takes_and_returns_today_s_classes(archive):
     solution = exported.call(QP, fb.solve(QP.replace(q=-QP.q)))
     assert isinstance(solution, fb.Solution) and solution.success
     assert_allclose(solution.x, QP_SOLUTION, atol=1e-8)
+
+
+def test_an_export_from_before_a_static_field_was_added_takes_today_s_class(monkeypatch):
+    with monkeypatch.context() as earlier:
+        # The second release's Simplex had no axis, so it wrote an empty structure.
+        earlier.setattr("fastfb_jax.base.struct.repr", lambda _: "()", raising=False)
+        earlier.setattr("fastfb_jax.base.struct.ast.literal_eval", lambda _: (None,))
+        data = jax.export.export(jax.jit(lambda f: f.project(C)))(fb.Simplex()).serialize()
+    assert b"(None,)" not in data
+    assert_allclose(jax.export.deserialize(data).call(fb.Simplex(2.0)), [2, 0, 0])
