@@ -56,7 +56,7 @@ def real_form(function: Function, layout: Layout, dtype: Any) -> Function:
         return function.replace(function=inner(function.function), **pairs(parameter))
     if isinstance(function, Linear):
         return function.replace(**pairs("c"))
-    if isinstance(function, Distance):
+    if isinstance(function, Distance) and function.axis is None:
         return function.replace(to=inner(function.to))
     if isinstance(function, SeparableSum):
         blocks = zip(function._blocks()[0], function._split(example), strict=True)

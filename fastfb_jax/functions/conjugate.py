@@ -178,6 +178,8 @@ def _(f: Linear, y: PyTree) -> Parts:
 
 @_conjugate.register
 def _(f: Distance, y: PyTree) -> Parts:
+    if f.axis is not None:
+        return f._over_slices(_conjugate, y)
     support, wall = _conjugate(f.to, y)
     return support, wall + _conjugate(L2(f.weight), y)[1]
 

@@ -24,6 +24,7 @@ COLUMNS = {
     fb.L2Ball: [np.array([0.5, 0.0, np.inf])],
     fb.L2: [SIZES],
     fb.LInf: [SIZES],
+    fb.Distance: [SIZES],
     fb.Hyperplane: [ENTRIES, SIZES],
     fb.HalfSpace: [ENTRIES, -SIZES],
     fb.AffineSet: [ENTRIES[:2]],
@@ -31,7 +32,7 @@ COLUMNS = {
 
 
 def make(kind, parameters, **options):
-    return kind(*[A] * (kind is fb.AffineSet), *parameters, **options)
+    return kind(*{fb.AffineSet: [A], fb.Distance: [fb.L2Ball(0.5)]}.get(kind, []), *parameters, **options)
 
 
 @jax.jit
