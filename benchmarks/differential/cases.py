@@ -38,6 +38,7 @@ class Case:
     note: str
     # Objective error or violation, which judges an x that need not be unique.
     optimality_error: Callable[[np.ndarray, np.ndarray], float] | None = None
+    origin: Any = 0.0  # from which the size of x is measured
 
     def problem(self) -> Any:
         return self.build(self.data)

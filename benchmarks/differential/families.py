@@ -33,7 +33,15 @@ APPLICATIONS = {
     "logistic": _seeded(regression.regression, regression.build_logistic),
     "logistic-closure": _seeded(regression.regression, regression.build_closure),
 }
-FAMILIES = RANDOM | APPLICATIONS
+REWRITTEN = {
+    name: functools.partial(random_qp, shape=(6, 2, 7), dtype=np.float32, **change)
+    for name, change in (
+        ("far-origin", {"far": True}),
+        ("tiny-objective", {"cost_sign": -1}),
+        ("huge-objective", {"cost_sign": 1}),
+    )
+}
+FAMILIES = RANDOM | APPLICATIONS | REWRITTEN
 
 
 def make_case(family: str, seed: int) -> Case:

@@ -38,7 +38,7 @@ def limits(case: Case, precision: str | None) -> dict[str, float]:
 def x_error(case: Case, x: np.ndarray) -> float:
     """Each entry's error is relative to that entry, or to its unit if that is larger."""
     right = case.reference.x
-    return float(np.max(abs(x - right) / np.maximum(abs(right), case.x_unit)))
+    return float(np.max(abs(x - right) / np.maximum(abs(right - case.origin), case.x_unit)))
 
 
 def gradient_errors(case: Case, gradient: Arrays) -> dict[str, float]:

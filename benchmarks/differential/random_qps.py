@@ -19,6 +19,10 @@ from benchmarks.differential.qp import as_program, qp_case
 KINDS = ("regular", "rank-deficient", "degenerate", "linear", "infeasible", "unbounded")
 # Each of rows, columns and objective spans 2^±20, which is twelve orders of magnitude.
 SPREAD = 20
+# A tiny or huge objective is scaled by such powers of two, which is up to fifteen orders of magnitude.
+COST_POWERS = (20, 50)
+# The distance of a far origin. Up to it, the data of a small problem stay exact in float32.
+FAR = 2**10
 
 
 def _plain_problem(rng: np.random.Generator, kind: str, shape: tuple[int, int, int]) -> Arrays:
@@ -57,21 +61,33 @@ def _plain_problem(rng: np.random.Generator, kind: str, shape: tuple[int, int, i
     return {"P": P, "q": q, "A": A, "b": b, "G": G, "h": h, "lb": lb, "ub": ub}
 
 
-def random_qp(seed: int, shape: tuple[int, int, int], dtype: Any) -> Case:
-    """`shape` counts the variables, equalities and inequalities."""
+def _moved(data: Arrays, origin: np.ndarray) -> Arrays:
+    """The same problem in x + origin."""
+    changes = {"q": -data["P"] @ origin, "b": data["A"] @ origin, "h": data["G"] @ origin}
+    return data | {name: data[name] + v for name, v in (changes | {"lb": origin, "ub": origin}).items()}
+
+
+def random_qp(
+    seed: int, shape: tuple[int, int, int], dtype: Any, far: bool = False, cost_sign: int = 0
+) -> Case:
+    """`shape` counts variables, equalities and inequalities. `cost_sign` makes the cost tiny or huge."""
     rng = np.random.default_rng([seed, *shape])
     kind, scaled = KINDS[seed % len(KINDS)], bool(seed // len(KINDS) % 2)
     plain = _plain_problem(rng, kind, shape)
     d, e, g, (cost,) = (2.0 ** (scaled * rng.integers(-SPREAD, SPREAD + 1, size)) for size in (*shape, 1))
+    if cost_sign:
+        cost = 2.0 ** (cost_sign * rng.integers(*COST_POWERS))
+    origin = rng.integers(-FAR, FAR, len(d)) if far else np.zeros(len(d))
+    moved = _moved(plain, origin)
     given = {
-        "P": cost * d[:, None] * plain["P"] * d,
-        "q": cost * d * plain["q"],
-        "A": e[:, None] * plain["A"] * d,
-        "b": e * plain["b"],
-        "G": g[:, None] * plain["G"] * d,
-        "h": g * plain["h"],
-        "lb": plain["lb"] / d,
-        "ub": plain["ub"] / d,
+        "P": cost * d[:, None] * moved["P"] * d,
+        "q": cost * d * moved["q"],
+        "A": e[:, None] * moved["A"] * d,
+        "b": e * moved["b"],
+        "G": g[:, None] * moved["G"] * d,
+        "h": g * moved["h"],
+        "lb": moved["lb"] / d,
+        "ub": moved["ub"] / d,
     }
     note = f"{kind}, {'badly' if scaled else 'well'} scaled"
     case = qp_case(rng, given, x_unit=1 / d, cost_unit=cost, note=note, dtype=dtype)
@@ -84,8 +100,8 @@ def random_qp(seed: int, shape: tuple[int, int, int], dtype: Any) -> Case:
             return Reference(fb.Status.UNBOUNDED)
         return case.find_reference()
 
-    error = functools.partial(_optimality_error, plain, d)
-    return dataclasses.replace(case, find_reference=find_reference, optimality_error=error)
+    error = functools.partial(_optimality_error, plain, d, origin)
+    return dataclasses.replace(case, find_reference=find_reference, optimality_error=error, origin=origin / d)
 
 
 def _has_ray(data: Arrays) -> bool:
@@ -97,10 +113,12 @@ def _has_ray(data: Arrays) -> bool:
     return found.status == 0 and found.fun < -1e-7
 
 
-def _optimality_error(data: Arrays, columns: np.ndarray, x: np.ndarray, best: np.ndarray) -> float:
+def _optimality_error(
+    data: Arrays, columns: np.ndarray, origin: np.ndarray, x: np.ndarray, best: np.ndarray
+) -> float:
     """The larger of the relative objective error and violation, in the well-scaled units."""
     (P, q, C, d, equalities), _ = as_program(data)
-    x, best = columns * x, columns * best
+    x, best = columns * x - origin, columns * best - origin
     excess = C @ x - d
     violation = max(abs(excess[:equalities]).max(), excess.max()) / (1 + abs(C[equalities:] @ x).max())
     quadratic, optimum = x @ P @ x / 2, best @ P @ best / 2 + q @ best
