@@ -195,10 +195,11 @@ def test_a_flat_direction_is_a_ray_only_if_it_descends_by_more_than_rounding(see
 def test_a_large_float32_solve_with_a_small_residual_and_a_large_error_is_not_solved(precision):
     n = 4500
     P = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
-    x = np.random.default_rng(0).normal(size=n) + np.sin(np.linspace(0, np.pi, n))
-    solution = quietly(fb.QP(P, -P @ x), precision=precision, splitting=fb.PrimalDual(), polish=False)
-    assert solution.residual <= 1e-5 and abs(solution.x - x).max() > 0.05 * abs(x).max()
-    assert solution.status == fb.Status.MAX_ITER
+    for seed in range(3 if precision is None else 1):
+        x = np.random.default_rng(seed).normal(size=n) + np.sin(np.linspace(0, np.pi, n))
+        solution = quietly(fb.QP(P, -P @ x), precision=precision, splitting=fb.PrimalDual(), polish=False)
+        assert solution.residual <= 1e-5 and abs(solution.x - x).max() > 0.05 * abs(x).max()
+        assert solution.status == fb.Status.MAX_ITER
 
 
 def test_singular_and_regular_instances_share_a_batch():

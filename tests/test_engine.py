@@ -55,14 +55,21 @@ def test_the_residuals_follow_their_formula(rng):
     (rows, columns, gap, _, residuals), scales = judged(problem, point)
     P, q, G, x, mu, u, dual = problem.P, problem.q, problem.G, point.x, point.mu, point.u, point.dual
     r, s, gradient = G @ x - u, P @ x + q + mu + G.T @ dual, P @ x + q
-    psi, phi = np.split(np.minimum(scales.floors, 1), [N])
+    psi, phi = np.split(scales.floors, [N])
     column, row = np.split(scales.units, [N])
     net = np.maximum(abs(gradient), abs(mu))
     R, C = np.sqrt(G**2 @ x**2), np.sqrt(G.T**2 @ dual**2 + P**2 @ x**2 + q**2)
-    counted = np.minimum(C / 100, max(column * np.maximum(net, abs(q))) / column)
-    assert_allclose(rows, abs(r) / (abs(u) + R / 100 + phi), rtol=1e-3)
+    force, slope = max(column * abs(gradient)), max(column * np.maximum(abs(gradient), abs(q)))
+    stiffness = max(scales.primal_weight, slope / max(abs(x) / column))
+    counted, psi = (
+        np.minimum(C / 100, slope / column),
+        np.minimum(psi, np.maximum(force, stiffness / column) / column),
+    )
+    assert_allclose(rows, abs(r) / (abs(u) + R / 100 + np.minimum(phi, 1)), rtol=1e-3)
     assert_allclose(columns, abs(s) / (net + counted + psi), rtol=1e-3)
-    assert_allclose(gap, (abs(dual @ r) + abs(x @ s)) / (1 + abs(x @ P @ x / 2 + q @ x)), rtol=1e-3)
+    value = abs(x @ P @ x / 2 + q @ x) + abs(x * gradient).sum() / 100
+    omega = min(scales.typical_primal, 1) * min(scales.typical_dual, max(force, stiffness))
+    assert_allclose(gap, (abs(dual @ r) + abs(x @ s)) / (value + omega), rtol=1e-3)
     assert_allclose(residuals.total, max(*rows, *columns, gap))
     assert_allclose(residuals.tangent, [np.sum((r / row) ** 2), np.sum((s * column) ** 2)])
 

@@ -97,6 +97,9 @@ def test_a_users_function_keeps_the_users_promotion(solver):
 
 CLOSURES = {
     "h": lambda c: shrunk(lambda x: jnp.sum((x - c) ** 2), throw=True),
+    "A and B": lambda c: prepared(
+        fb.Composite(h=fb.LeastSquares(lambda x: c * x, c), A=lambda x: x / c, g=fb.L1())
+    ),
     "trace": lambda c: traced(fb.Inclusion(lambda z, step: jnp.maximum(z, c), lambda z: z - c, beta=1.0)),
 }
 

@@ -45,7 +45,7 @@ def planned(problem, name="cpu", **options):
         (fb.QP(**qp_data(4, 1, 9)), "gpu", {}, Algorithm.ACTIVE_SET, False),
         (SMALL, "gpu", {}, Algorithm.FAST_FB, False),
         (SMALL, "cpu", {"polish": False}, Algorithm.FAST_FB, False),
-        (SMALL, "cpu", {"precision": "float32"}, Algorithm.FAST_FB, False),
+        (SMALL, "cpu", {"precision": "float32"}, Algorithm.ACTIVE_SET, False),
         (SMALL, "cpu", {"max_iter": 60}, Algorithm.FAST_FB, False),
         (fb.Composite(A=np.ones((9, 3)), g=fb.Huber()), "cpu", {"rescue": True}, Algorithm.FAST_FB, False),
         (fb.QP(CHAIN, np.ones(400), lb=0.0), "cpu", {}, Algorithm.INTERIOR, True),

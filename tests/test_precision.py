@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("x64_off")
 
 rng = np.random.default_rng(0)
 BASIS = np.linalg.qr(rng.normal(size=(6, 6)))[0]
-# Its condition number is 3e6, so float32 arithmetic would get no more than one digit.
+# Its condition number is 3e6, so plain float32 arithmetic gets no more than one digit.
 P = np.float32(BASIS * np.logspace(0, -6.5, 6) @ BASIS.T)
 P = np.triu(P) + np.triu(P, 1).T
 Q = np.float32(P @ rng.normal(size=6))
@@ -88,7 +88,14 @@ def test_float32_uses_no_float64_and_does_not_claim_what_it_cannot_know():
     assert has_float64(layer, Q)
     assert not has_float64(jax.value_and_grad(lambda q: layer(q, precision="float32").sum()), Q)
     solver = jax.jit(lambda P, q: fb.solve(fb.QP(P, q), precision="float32"))
-    assert solver(P, Q).status == fb.Status.MAX_ITER
+    hard = solver(P, Q)
+    assert hard.success
+    assert_close(hard.x, -INVERSE @ Q, 1e-4)
+    # Without pivots there are no compensated sums.
+    assert (
+        jax.jit(lambda q: fb.solve(fb.QP(P, q), precision="float32", adapt=False))(Q).status
+        == fb.Status.MAX_ITER
+    )
     easy = solver(P + np.eye(6), Q)
     assert easy.success
     assert_close(easy.x, -np.linalg.solve(P + np.eye(6), Q), 1e-5)

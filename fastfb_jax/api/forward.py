@@ -13,16 +13,14 @@ from fastfb_jax.base.batching import Program
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.struct import instances
 from fastfb_jax.diagnostics import accuracy
-from fastfb_jax.engine import run
+from fastfb_jax.engine import representation, run
 from fastfb_jax.engine.plan import Plan
-from fastfb_jax.engine.precision import Extended, is_large_and_matrix_free, is_self_contained, rounded
+from fastfb_jax.engine.precision import Extended, is_large_and_matrix_free, is_self_contained
 from fastfb_jax.engine.run import Instance, Outcome, Prepared
 from fastfb_jax.engine.scales import MODERATE_TOL, default_tol
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import Algorithm, Options
-from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.linalg.operators import MatrixFree, read_as
-from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form, Structure
 from fastfb_jax.splittings.base import Splitting
 
@@ -125,20 +123,19 @@ def _run(
     # By default the loop aims as far as it does for float64 data, so that rounding is the larger error.
     aims_further = (widened or finer) and instance.tol is None
     goal = jnp.full_like(tol, default_tol(form.dtype)) if aims_further else goal
-    # A large solve's error in x is estimated only where the default tolerance is meant to make it small.
-    residual_decides = plan.tol == MODERATE_TOL or (estimates_below and instance.tol is not None)
+    # The error in x is estimated only where a default tolerance is meant to make it small.
+    residual_decides = plan.tol == MODERATE_TOL or instance.tol is not None
     outcome = run.run(options, plan, *work, loops.varying(instance._replace(tol=goal)))
     if widened or finer:
-        x, residual, status = outcome.point.x, outcome.residual, outcome.status
-        if rounds:
-            error, size = tally(peaks=[x - rounded(x), x])
-            residual = jnp.maximum(residual, error / first_positive(size))
+        residual, status = outcome.residual, outcome.status
+        if widened:
+            error, harm = representation.loss(form.compact(), outcome.point, outcome.equilibrated_steps)
+            residual = jnp.maximum(residual, error) if rounds else residual
+            residual = jnp.where(harm > 1, jnp.maximum(residual, harm * tol), residual)
         status = jnp.where(status == Status.MAX_ITER, jnp.int32(Status.SOLVED), status)
         outcome = _solved_only_if(residual <= tol, outcome._replace(residual=residual, status=status))
     elif form.dtype == jnp.float32 and not residual_decides:
-        outcome = _solved_only_if(
-            _error(form, outcome, estimates_below) <= accuracy.error_limit(tol), outcome
-        )
+        outcome = _solved_only_if(_error(form, outcome, estimates_below) <= accuracy.ERROR_LIMIT, outcome)
     status, residual = fuse((outcome.status, outcome.residual))
     basis = outcome.basis or Outcome.blank(form, form.dtype).basis
     outcome = _without(outcome._replace(status=status, residual=residual, basis=basis), unused)
@@ -152,6 +149,10 @@ def _run(
 def _error(form: Form, outcome: Outcome, estimates_below: bool) -> jax.Array:
     system = system_at(form, outcome, None, equilibrated=True)
     system = system.replace(usable=outcome.status == Status.SOLVED)
+    if outcome.basis is not None and can_use_basis(form) and form.structure.data_dtype == jnp.float32:
+        error = accuracy.refined_error(system, outcome.least_sizes)
+        doubtful = system.usable & ~(error <= accuracy.ERROR_LIMIT)
+        return loops.when(doubtful, lambda _: accuracy.estimated_error(system, outcome.least_sizes), error)
     if not estimates_below:
         return accuracy.estimated_error(system, outcome.least_sizes)
     steps = jnp.where(

@@ -146,7 +146,7 @@ def solve(
     max_iter = min(as_count("max_iter", max_iter), 2**30)
     aids = bool(scale), bool(restart), bool(adapt), bool(polish)
     options = Options(max_iter, *aids, precision=precision, rescue=as_switch("rescue", rescue))
-    x0 = as_start(x0)
+    options, x0 = options._replace(started=x0 is not None or warm_start is not None), as_start(x0)
     watcher = as_monitor(progress)
     request = _Request(method, splitting, as_positive("tol", tol), warm_start, prepared, smoothing, watcher)
     # A closure is staged on the mesh of the arrays that it holds.

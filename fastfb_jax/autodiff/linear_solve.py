@@ -46,6 +46,8 @@ FREE_DUAL_REGULARISATION = settings.ByPrecision(1e-6, 1e-3)
 SMALL_SVD = 128
 MAX_KRYLOV_STEPS = 20_000
 MAX_PRECONDITIONED_STEPS = 50
+# Refinement with a float32 factor may gain less than a digit a step.
+COMPENSATED_STEPS = 20
 
 
 def is_dense(form: Form) -> bool:
@@ -77,7 +79,7 @@ def takes_steps(form: Form) -> bool:
 
 def _route(form: Form, with_basis: bool) -> _Route:
     if with_basis:
-        return _Route("the final factor of the pivots", lambda _: None, _solve_by_basis)
+        return _Route("the final factor of the pivots", lambda _: None, solve_by_basis)
     if _has_kkt_factor(form):
         return _Route(analyse(form).description, _factorise_kkt, _solve_by_kkt)
     if is_dense(form):
@@ -185,7 +187,14 @@ def _if_plainly_regular(answer: Answer, rhs: jax.Array) -> Answer:
     )
 
 
-def _solve_by_basis(system: Optimality, factors: None, rhs: jax.Array, tol: Any, transposed: bool) -> Answer:
+def solve_by_basis(
+    system: Optimality,
+    factors: None,
+    rhs: jax.Array,
+    tol: Any,
+    transposed: bool,
+    steps: int = COMPENSATED_STEPS,
+) -> Answer:
     """It counts only if its active rows are those that E holds, which degeneracy can prevent."""
     basis, E, units, sign = system.basis, system.prox_diagonal(), system.units, -1 if transposed else 1
     assert basis is not None
@@ -203,7 +212,11 @@ def _solve_by_basis(system: Optimality, factors: None, rhs: jax.Array, tol: Any,
         )
         return z + (1 - E) * (r - L(z) if transposed else r)
 
-    answer = _if_plainly_regular(refinement.richardson(system.jacobian(transposed), near_inverse, rhs), rhs)
+    if form.dtype == jnp.float64:
+        answer = refinement.richardson(system.jacobian(transposed), near_inverse, rhs)
+        answer = _if_plainly_regular(answer, rhs)
+    else:
+        answer = refinement.richardson(system.jacobian(transposed, True), near_inverse, rhs, steps)
     agrees = jnp.all((basis.slots >= 0) == ((E == 0) == system.is_x))
     return answer._replace(converged=answer.converged & agrees)
 

@@ -80,8 +80,8 @@ class Optimality(Struct):
     def _with_smoothing(self, value: jax.Array, z: jax.Array) -> jax.Array:
         return self.units * (value if self.smoothing is None else value + self.smoothing * z * self.units)
 
-    def operator_jacobian(self, transposed: bool = False) -> Map:
-        """L′, or its transpose."""
+    def operator_jacobian(self, transposed: bool = False, compensated: bool = False) -> Map:
+        """L′, or its transpose. Only a small quadratic problem's can be `compensated`."""
         form, sign = self.form, -1 if transposed else 1
         if form.structure.logistic:
             B, weights = form.structure.B, form.loss_curvature(self.point.x)
@@ -93,7 +93,11 @@ class Optimality(Struct):
 
         def product(v: jax.Array) -> jax.Array:
             x, dual = self.unpack(v)
-            value = join(hessian(x) + sign * form.K.adjoint(dual), -sign * form.K.apply(x))
+            if compensated:
+                force, image = form.structure.compensated(x, sign * dual, [], [])
+            else:
+                force, image = hessian(x) + sign * form.K.adjoint(dual), form.K.apply(x)
+            value = join(force, -sign * image)
             return jnp.where(self.usable, self._with_smoothing(value, v), 0)
 
         return product
@@ -145,9 +149,9 @@ class Optimality(Struct):
     def residual(self, z: jax.Array) -> jax.Array:
         return z - self.proxes(self.descend(z))
 
-    def jacobian(self, transposed: bool = False) -> Map:
+    def jacobian(self, transposed: bool = False, compensated: bool = False) -> Map:
         """N or its transpose, summed in an order in which no small curvature is lost beside the identity."""
-        E, L = self.prox_jacobian(transposed), self.operator_jacobian(transposed)
+        E, L = self.prox_jacobian(transposed), self.operator_jacobian(transposed, compensated)
         return lambda v: (v - E(v)) + (L(E(v)) if transposed else E(L(v)))
 
     def dense_jacobian(self, transposed: bool = False) -> jax.Array:

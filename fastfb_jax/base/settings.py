@@ -50,6 +50,10 @@ TILE_COST = 320
 # The error of a computed residual, and that of the data, in roundings of its terms.
 ROUNDINGS = 10
 DATA_ROUNDINGS = 2
+# θ: the share for which the terms that cancel count.
+CANCELLING_SHARE = 0.01
+# A row's side may be a rounded sum of terms that are this many times as large as it, or as a typical datum.
+SUMMED_SIDES = 16
 
 # The first-order loop
 

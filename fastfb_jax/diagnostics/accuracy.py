@@ -9,7 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.autodiff.linear_solve import is_dense, solve_by_products, solve_linearised
+from fastfb_jax.autodiff.linear_solve import (
+    COMPENSATED_STEPS,
+    is_dense,
+    solve_by_basis,
+    solve_by_products,
+    solve_linearised,
+)
 from fastfb_jax.autodiff.optimality import Optimality
 from fastfb_jax.base import loops, settings
 from fastfb_jax.engine.sides import Squares, sides
@@ -17,9 +23,8 @@ from fastfb_jax.linalg import operators, tree
 from fastfb_jax.linalg.lanczos import Map
 from fastfb_jax.problems.point import join
 
-# The largest relative error that counts as solved, or this many times a loose `tol`.
+# The largest relative error that counts as solved.
 ERROR_LIMIT = 1e-2
-ERROR_OVER_TOL = 100
 # An estimate from few samples can be low, so it is multiplied by this.
 ESTIMATE_SAFETY = 3
 # On the wrong side of a kink the derivative is simply another one, so there x must be this much nearer.
@@ -29,6 +34,8 @@ KINK_JUMP = 0.1
 # The accuracy of a null vector, in roundings.
 NULL_ROUNDINGS = 8
 ESTIMATE_TOL = 1e-5
+# A trial of refinement gets half the steps that the derivative will have.
+TRIAL_STEPS = COMPENSATED_STEPS // 2
 # The cheap check of a large solve: its tolerance, and the share of the residual below which its step counts.
 CHEAP_ESTIMATE_TOL = 1e-2
 CHEAP_ESTIMATE_GAIN = 0.7
@@ -39,11 +46,6 @@ _RELEASED = 1  # the same, with whatever may have a zero multiplier set free
 _EVEN = 2  # all entries equally large, so that large terms cannot hide a direction that is not resolved
 _ROWS_ALONE = 3  # at a degenerate point, without the redundant inequalities, which may hide parallel rows
 _ROUNDS = 4
-
-
-def error_limit(tol: Any) -> Any:
-    """The largest relative error of a float32 solve that counts as solved: 1%, unless `tol` is loose."""
-    return jnp.maximum(ERROR_LIMIT, ERROR_OVER_TOL * tol)
 
 
 def _residuals_and_terms(system: Optimality) -> tuple[jax.Array, jax.Array]:
@@ -106,6 +108,25 @@ def estimated_error(system: Optimality, least_sizes: jax.Array) -> jax.Array:
     return loops.while_loop(lambda carry: carry[0] < _ROUNDS, one_round, start)[2]
 
 
+def refined_error(system: Optimality, least_sizes: jax.Array) -> jax.Array:
+    """The same after pivots, from compensated residuals, which need no model of their rounding.
+
+    It is infinite unless refinement with the pivots' factor converges, as the derivative's then does too.
+    """
+    form, point, E = system.form, system.point, system.prox_diagonal()
+    least_size, least_dual = form.split(least_sizes)
+    s, r = form.structure.compensated(point.x, point.dual, [form.b, point.u], [form.c], form.q, point.mu)
+
+    def solve(rhs: jax.Array) -> tuple[jax.Array, Any]:
+        answer = solve_by_basis(system, None, E * rhs, None, False, TRIAL_STEPS)
+        in_dual = tree.largest(system.unpack(answer.x)[1] / jnp.maximum(jnp.abs(point.dual), least_dual))
+        error = jnp.maximum(_relative_in_x(system, answer.x, least_size), in_dual)
+        return operators.probe(len(rhs), form.dtype), (error, answer.converged)
+
+    errors, converged = loops.scan(solve, system.units * join(-s, r), 2)[1]
+    return jnp.where(jnp.all(converged), ESTIMATE_SAFETY * KINK_SAFETY * errors[0], jnp.inf)
+
+
 def _only_rows_repeat(system: Optimality, E: Map, null: jax.Array, rhs_size: jax.Array) -> jax.Array:
     """Whether a null vector lies in λ alone, and its rows cancel to rounding and not just nearly."""
     size, eps = system.point.size, jnp.finfo(null.dtype).eps
@@ -118,11 +139,14 @@ def _only_rows_repeat(system: Optimality, E: Map, null: jax.Array, rhs_size: jax
 def evident_error(system: Optimality, least_size: jax.Array, steps: jax.Array) -> jax.Array:
     """A lower estimate of the relative error of x: a Newton step from a limited number of Krylov steps.
 
-    It counts only if it lowers the residual, so that drifting among many solutions does not.
+    It counts only if it lowers the residual, so that drifting among many solutions does not. Where that is
+    mostly rounding, its part along the step still shows the gain.
     """
     rhs = system.prox_jacobian()(_residuals_and_terms(system)[0])
     error = solve_by_products(system, rhs, CHEAP_ESTIMATE_TOL, False, steps).x
-    gains = tree.norm(rhs - system.jacobian()(error)) < CHEAP_ESTIMATE_GAIN * tree.norm(rhs)
+    left = rhs - system.jacobian()(error)
+    gains = tree.norm(left) < CHEAP_ESTIMATE_GAIN * tree.norm(rhs)
+    gains |= jnp.abs(tree.inner(left, error)) < CHEAP_ESTIMATE_GAIN * tree.inner(rhs, error)
     return jnp.where(gains, _relative_in_x(system, error, least_size), 0)
 
 

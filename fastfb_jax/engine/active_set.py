@@ -42,9 +42,10 @@ _SLOW = 0.1
 # The least ε, as a share of the first. Below it the rounding of the gradient would move x.
 _LEAST_REGULARISATION = 1e-8
 # Rows at a smaller angle are dependent to working precision.
-_FINEST_ANGLE = 1e-11
+_FINEST_ANGLE = settings.ByPrecision(1e-11, 2e-6)
 # So many steps in a row may bring no progress. Along a flat direction, x may have far to go.
 _IDLE_STEPS = 40
+_REFINING_STEPS = 8
 
 
 class ProximalPoint(Method):
@@ -95,7 +96,9 @@ def iterate(data: SolverData, shared: Shared, start: Start, status: jax.Array) -
     data = data.replace(scales=data.scales.with_squares(data.form))
     form, scales, units, no = data.form, data.scales, exact_units(data.setup.scaling), jnp.asarray(False)
     problem, curvature = ExactResolvent().subproblem(form, data.setup.scaling, shared.hessian.matrix)
-    first = REGULARISATION * jnp.maximum(scales.curvature, scales.dual_floor / scales.primal_floor)
+    first = REGULARISATION(form.dtype) * jnp.maximum(
+        scales.curvature, scales.dual_floor / scales.primal_floor
+    )
     constants = _Constants(data, problem, shared.hessian.replace(matrix=problem.H), curvature, units, first)
     factor, refactor = shared.factor or Factor(Basis.empty(problem.H, len(units)), first, first), ~no
     if shared.factor is not None and curvature is None:
@@ -155,7 +158,7 @@ def _first_multipliers(constants: _Constants, start: Start) -> jax.Array:
 
 def _step(constants: _Constants, state: _State) -> _State:
     data, problem, hessian, curvature, units, first = constants
-    scales, schedule, tol = data.scales, state.schedule, data.tol
+    scales, schedule, tol, finest = data.scales, state.schedule, data.tol, _FINEST_ANGLE(data.form.dtype)
     form = data.form.replace(q=jnp.where(schedule.seeking_feasibility, 0, data.form.q))
 
     def factorised(old: tuple[ActiveSet, jax.Array]) -> tuple[ActiveSet, jax.Array]:
@@ -186,7 +189,11 @@ def _step(constants: _Constants, state: _State) -> _State:
     # A small residual alone would accept a point in a valley that is flatter than ε.
     (move,) = tally(peaks=[(point.x - state.x) / form.split(scales.units)[0]])
     settled = move <= tol * jnp.maximum(residuals.primal_size, scales.typical_primal)
-    settled |= ((shift == 0) & (schedule.regularisation == first)) | (schedule.idle > 1)
+    if form.dtype == jnp.float64:
+        settled |= ((shift == 0) & (schedule.regularisation == first)) | (schedule.idle > 1)
+    else:
+        # Residuals within rounding show no progress, while refinement still brings it.
+        settled |= schedule.idle > _REFINING_STEPS
     solved = (residuals.total <= tol) & settled & ~schedule.seeking_feasibility
 
     size, violation = (
@@ -199,7 +206,7 @@ def _step(constants: _Constants, state: _State) -> _State:
         # Nearly parallel rows lead far away. A proof that is exact to working precision need not reach there.
         near = residuals._replace(
             primal=violation,
-            primal_size=jnp.where(schedule.angle > _FINEST_ANGLE, residuals.primal_size, size),
+            primal_size=jnp.where(schedule.angle > finest, residuals.primal_size, size),
         )
         return fuse(examine(form, scales, point, near, difference))
 
@@ -228,12 +235,12 @@ def _step(constants: _Constants, state: _State) -> _State:
         status = jnp.where(condition, jnp.int32(code), status)
 
     has_ray = schedule.has_ray | (evidence.unbounded & ~seeking)
-    seeks = ~seeking & (has_ray | (found.blocked & (schedule.angle > _FINEST_ANGLE)))
+    seeks = ~seeking & (has_ray | (found.blocked & (schedule.angle > finest)))
     slow = ~(residuals.total < _SLOW * schedule.last) & ~seeks
     smaller = jnp.maximum(schedule.regularisation / SLACK, _LEAST_REGULARISATION * first)
     schedule = _Schedule(
         regularisation=jnp.where(slow & ~seeking, smaller, schedule.regularisation),
-        angle=jnp.where(slow | seeking, _FINEST_ANGLE, schedule.angle),
+        angle=jnp.where(slow | seeking, finest, schedule.angle),
         refactor=slow | seeks | feasible,
         idle=jnp.where(seeks, 0, idle),
         last=jnp.where(seeks | feasible, jnp.inf, residuals.total),

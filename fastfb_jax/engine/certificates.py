@@ -29,7 +29,7 @@ from fastfb_jax.problems.scaling import hessian_diagonal
 CERTIFICATE_ACCURACY = settings.ByPrecision(1e-7, 2e-5)
 # by a margin of this many roundings.
 CERTIFICATE_ROUNDINGS = 100
-# A ray's curvature is zero within this many roundings of its terms.
+# Its residual, and a ray's curvature, are zero within this many roundings of their terms.
 FLAT_ROUNDINGS = 4
 
 
@@ -65,6 +65,7 @@ def examine(
         )
     if form.may_be_unbounded:
         ray, unbounded, flat = _ray(form, scales, residuals, difference.x)
+        flat &= residuals.primal <= scales.tol
         evidence = evidence._replace(
             unbounded=unbounded, explained_by_rounding=evidence.explained_by_rounding | flat
         )
@@ -73,14 +74,15 @@ def examine(
 
 def _proves(margin: Any, residual: jax.Array, norm: jax.Array, size: jax.Array) -> jax.Array:
     """For the 1-norms of a certificate's residual and of itself, and the size of the points to rule out."""
-    rounding = CERTIFICATE_ROUNDINGS * jnp.finfo(norm.dtype).eps
-    return margin > size * (residual / CERTIFICATE_ACCURACY(norm.dtype) + rounding * norm)
+    rounding = jnp.finfo(norm.dtype).eps * norm
+    residual = jnp.maximum(residual - FLAT_ROUNDINGS * rounding, 0)
+    return margin > size * (residual / CERTIFICATE_ACCURACY(norm.dtype) + CERTIFICATE_ROUNDINGS * rounding)
 
 
 def _farkas(
     form: Form, scales: ResidualScales, point: Point, residuals: Residuals, difference: jax.Array
 ) -> tuple[jax.Array, ...]:
-    """y, whether it proves infeasibility, and whether its rows repeat each other, or nearly do."""
+    """y, whether it proves infeasibility, and whether its rows repeat, sides and all, or nearly do."""
     column, row = form.split(scales.units)
     weights, row_support = form.g.domain_support(difference)
     combined = form.K.adjoint(weights)
@@ -90,20 +92,27 @@ def _farkas(
     assert scales.squares is not None
     lengths = scales.squares.K.adjoint(row**-2)
     reach = jnp.maximum(column, jnp.where(lengths > 0, jax.lax.rsqrt(lengths), 0))
-    shift, norm, residual, angle = tally(
+    sides = weights * (point.u + form.b)
+    shift, norm, residual, angle, conflict, size_of_sides = tally(
         sums=[
             form.b * weights,
             row * jnp.abs(weights),
             reach * jnp.abs(combined + absorbed),
             reach * jnp.abs(combined + held),
+            sides,
+            jnp.abs(sides),
         ]
     )
     size = jnp.maximum(residuals.primal_size, scales.primal_floor)
     infeasible = _proves(-(row_support + column_support + shift), residual, norm, size)
+    # However large x is, it excuses only the rounding of K, and no conflict between the sides.
+    rounding = settings.SUMMED_SIDES * settings.DATA_ROUNDINGS * jnp.finfo(jnp.float32).eps
+    agree = jnp.abs(conflict) <= rounding * (size_of_sides + norm * scales.typical_primal)
+    violated = residuals.primal > scales.tol
     return (
         weights,
-        infeasible & (residuals.primal > scales.tol),
-        angle < settings.REPEATED_ROWS * norm,
+        infeasible & violated & ~(agree & (residuals.lenient <= scales.tol)),
+        (angle < settings.REPEATED_ROWS * norm) & (agree | ~violated),
         angle < settings.NEARLY_REPEATED_ROWS * norm,
     )
 

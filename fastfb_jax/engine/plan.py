@@ -84,7 +84,7 @@ def plan(
     """`splitting` is the user's choice, and `prepared_in` the dtype of a `Prepared` that was passed."""
     chosen, why_splitting = _splitting(form, splitting)
     arithmetic, why_precision = _arithmetic(form, options, platform, chosen, prepared_in)
-    algorithm, why = _algorithm(form, options, platform, arithmetic)
+    algorithm, why = _algorithm(form, options, platform)
     rescue, why_rescue = _rescue(algorithm, options.rescue)
     if algorithm is Algorithm.ACTIVE_SET:
         chosen, why_splitting = ExactResolvent(), "the pivots find the whole resolvent"
@@ -100,10 +100,10 @@ def plan(
     return Plan(algorithm, type(chosen), kkt, arithmetic, *batches, rescue, tol, reasons)
 
 
-def _algorithm(form: Form, options: Options, platform: str, arithmetic: Arithmetic) -> tuple[Algorithm, str]:
+def _algorithm(form: Form, options: Options, platform: str) -> tuple[Algorithm, str]:
     if not options.all_defaults:
         return Algorithm.FAST_FB, "an option chooses the steps or turns off one of their aids"
-    obstacle = _against_pivots(form, options, platform, arithmetic)
+    obstacle = _against_pivots(form, options, platform)
     if obstacle is None:
         return Algorithm.ACTIVE_SET, "the problem is small, and piecewise linear-quadratic"
     if working_set.applies(form, options):
@@ -113,7 +113,7 @@ def _algorithm(form: Form, options: Options, platform: str, arithmetic: Arithmet
     return Algorithm.FAST_FB, obstacle
 
 
-def _against_pivots(form: Form, options: Options, platform: str, arithmetic: Arithmetic) -> str | None:
+def _against_pivots(form: Form, options: Options, platform: str) -> str | None:
     (rows, size), limits = form.K.shape, PIVOTING_LIMITS[platform]
     if not (form.has_objective and form.structure.quadratic and is_piecewise(form)):
         return "the problem is not piecewise linear-quadratic"
@@ -121,11 +121,7 @@ def _against_pivots(form: Form, options: Options, platform: str, arithmetic: Ari
         return "there is no matrix to pivot on"
     fits = size <= limits.variables or (size <= limits.sparse_variables and interior.applies(form, options))
     if not fits or size * (size + rows + form.c.size) > limits.entries:
-        return "the problem is too large for pivots on " + (
-            "a CPU" if platform == "cpu" else "an accelerator"
-        )
-    if arithmetic.inner != DOUBLE:
-        return "pivots need float64 arithmetic"
+        return f"the problem is too large for pivots on {'a CPU' if platform == 'cpu' else 'an accelerator'}"
     if options.max_iter < 2 * settings.CHUNK + _PIVOTS_PER_ROW * (size + rows):
         return "max_iter leaves too few steps for pivots"
     return None

@@ -4,29 +4,15 @@ A point has exact subgradients μ ∈ ∂f(x) and λ ∈ ∂g(u), so it is optim
 
     r = Kx − b − u,    s = ∇h(x) + μ + Kᵀλ.
 
-Each entry is judged against its own terms, in the user's units, as in the componentwise backward error of
-Oettli and Prager (1964):
+Each entry is judged against its own terms, as in the backward error of Oettli and Prager (1964):
 
     primal = maxᵢ |rᵢ| / (max(|uᵢ + bᵢ|, |bᵢ|) + θ·Rᵢ + φᵢ),    Rᵢ² = Σⱼ (Kᵢⱼxⱼ)²
     dual   = maxⱼ |sⱼ| / (max(|∇ⱼh|, |μⱼ|)     + θ·Cⱼ + ψⱼ),    Cⱼ² = Σᵢ (Kᵢⱼλᵢ)² + the squared terms of ∇ⱼh
-    gap    = (|λᵀr| + |xᵀs|) / (1 + |objective| + rounding)
+    gap    = (|λᵀr| + |xᵀs|) / (|objective less its constant| + ω)
 
-R and C are the terms that cancel. They count for θ = 1/100, though θ·C for no more than the objective's
-slope; or for ten roundings, if that is more.
-
-The slope also sets what is put down to rounding in ψ and in the gap. It is the largest equilibrated entry of
-∇h(0) and ∇h(x), or of μ as far as the values of f and g account for it. Where h is not quadratic, the terms
-of ∇h(x) stand for ∇h(0). The multipliers of constraints do not count: without an interior they are unbounded,
-and large enough ones would excuse any error.
-
-All terms of an entry can vanish at the solution, so it has a floor φ or ψ as well. That is the harmonic mean
-of the nonzero equilibrated data, which no large entry can raise. It is at most 1 in the user's units, unless
-that is below rounding.
-
-A matrix-free problem has no Newton steps to finish it. There θ = 1, and φ is the data's 99th percentile.
-
-Rounding can make repeated rows conflict, or tilt a flat direction of P. Once a solve has shown either, θ
-rises until it covers two roundings of the data.
+R and C are the terms that cancel. φ, ψ and ω are floors, because all terms can vanish at the solution.
+`allowances` has their limits. No figure changes when the objective is scaled or shifted, and none knows which
+algorithm found the point.
 """
 
 from typing import Any, NamedTuple
@@ -37,22 +23,20 @@ import numpy as np
 
 from fastfb_jax.base import settings
 from fastfb_jax.base.fusion import fuse
-from fastfb_jax.engine.newton import system
+from fastfb_jax.base.struct import instances
+from fastfb_jax.engine import allowances
 from fastfb_jax.engine.scales import ResidualScales
-from fastfb_jax.engine.sides import Side, Squares, sides
+from fastfb_jax.engine.sides import Squares, sides
+from fastfb_jax.functions.base import Function, is_users
 from fastfb_jax.linalg.guards import first_positive, nonzero
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form
-from fastfb_jax.problems.point import Point, join
+from fastfb_jax.problems.pieces import is_piecewise
+from fastfb_jax.problems.point import Point
+from fastfb_jax.problems.terms import Staged
 
-# θ: the share for which the terms that cancel count.
-CANCELLING_SHARE = 0.01
-# Rows in float64 are often printed to no more digits than float32 has. That excuses this many floors at most.
-PRINTED_FLOORS = 1000
 # Where rounding is forgiven, the gap may be this many times `tol`. A point far along a ray has more.
 LENIENT_GAP = 1000
-
-_SINGLE_EPS, _DOUBLE_EPS = (float(np.finfo(dtype).eps) for dtype in (np.float32, np.float64))
 
 
 class Tangent(NamedTuple):
@@ -75,8 +59,10 @@ class Residuals(NamedTuple):
     """The figures of one point."""
 
     total: jax.Array  # what is compared with `tol`
-    primal: jax.Array  # these two forgive what the rounding of the data explains
-    dual: jax.Array
+    primal: jax.Array  # which forgives the rounding of the rows' sides
+    dual: jax.Array  # and that of P
+    # The total where the matrices' rounding is shown to be at fault. Multipliers drift, so it has no gap.
+    lenient: jax.Array
     tangent: Tangent
     primal_size: jax.Array  # of (x, u) and of the terms of s, equilibrated
     dual_size: jax.Array
@@ -84,12 +70,7 @@ class Residuals(NamedTuple):
     @classmethod
     def unknown(cls, dtype: Any) -> "Residuals":
         inf, one = jnp.asarray(np.inf, dtype), jnp.ones((), dtype)
-        return cls(total=inf, primal=inf, dual=inf, tangent=Tangent(inf, inf), primal_size=one, dual_size=one)
-
-    @property
-    def lenient(self) -> jax.Array:
-        """The total where the data conflict by rounding. Multipliers then drift, so their gap is left out."""
-        return jnp.maximum(self.primal, self.dual)
+        return cls(inf, inf, inf, inf, Tangent(inf, inf), primal_size=one, dual_size=one)
 
     def size_ratio(self, scales: ResidualScales) -> jax.Array:
         """Dual size over primal size, and at least the curvature."""
@@ -113,91 +94,93 @@ def measure(form: Form, scales: ResidualScales, point: Point) -> Residuals:
 
 def judge(form: Form, scales: ResidualScales, point: Point, eps: float | None = None) -> Judged:
     """`eps` is the point's rounding, if that is coarser than the arithmetic's."""
-    x, gradient = point.x, form.gradient(point.x)
+    x, gradient, eps = point.x, form.gradient(point.x), eps or float(jnp.finfo(form.dtype).eps)
     rows, columns = fuse(sides(form, scales.squares or Squares.of(form), point, gradient))
-    column, row = form.split(scales.units)
-    # Where nothing holds x, the terms of ∇h cancel, and only they show how large multipliers would be.
-    least = scales.gradient_norm if columns.gradient_terms is None else column * columns.gradient_terms
-    primal_square, dual_square, on_rows, on_columns, quadratic, *peaks = tally(
+    (column, row), rounding = form.split(scales.units), settings.ROUNDINGS * eps / scales.tol
+    general, unresolved = columns.gradient_terms, settings.DATA_ROUNDINGS * eps * rows.cancelling
+    # Without h, all forces may lie in the multipliers of a penalty.
+    priced = form.g.unconstrained.any() and not form.has_curvature
+    primal_square, dual_square, on_rows, on_columns, smooth, *peaks = tally(
         sums=[
             (rows.residual / row) ** 2,
             (columns.residual * column) ** 2,
-            point.dual * rows.residual,
+            point.dual * (rows.residual - jnp.clip(rows.residual, -unresolved, unresolved)),
             x * columns.residual,
-            x * (gradient + form.q) / 2,
+            # A general h may hide a constant, so the terms of its gradient stand in for its value.
+            x * (gradient + form.q) / 2 if general is None else jnp.abs(x) * (jnp.abs(gradient) + general),
         ],
         peaks=[
-            join(x, rows.net) / scales.units,
-            jnp.maximum(column * columns.net, least),
-            jnp.maximum(column * jnp.abs(gradient), least),
+            x / column,
+            rows.net / row,
+            column * gradient,
+            column * columns.net,
             rows.net + rows.cancelling,
             columns.net + columns.cancelling,
+            jnp.where(form.g.unconstrained, row * point.dual, 0) if priced else column * columns.net,
+            *([] if general is None else [column * general]),
         ],
     )
-    primal_size, dual_size, gradient_size, largest_row, largest_column = peaks
-    slope = dual_size  # in an inclusion without rows, only the forward map can balance μ
-    if form.has_objective or form.b.size:
-        penalty = form.f.penalty(x) + form.g.penalty(point.u)
-        slope = jnp.clip(jnp.abs(penalty) / nonzero(primal_size), gradient_size, dual_size)
-    per_tol = 1 / scales.tol
-    rounding = settings.ROUNDINGS * (eps or jnp.finfo(form.dtype).eps) * per_tol
-
-    def floor(typical: jax.Array, largest: jax.Array) -> jax.Array:
-        """φ or ψ. Beside the largest term, no arithmetic is asked for more than float64 resolves."""
-        finest = settings.ROUNDINGS * _DOUBLE_EPS * per_tol * largest
-        return jnp.minimum(typical, jnp.maximum(1, rounding * largest)) + finest
-
-    def relative(side: Side, allowance: jax.Array) -> jax.Array:
-        return jnp.abs(side.residual) / (side.net + allowance)
-
-    # The largest term is taken in both units, so that neither the user's scales nor ours can inflate it.
-    row_floor = floor(form.split(scales.floors)[1], jnp.minimum(primal_size * row, largest_row))
-    column_floor = floor(form.split(scales.floors)[0], jnp.minimum(slope / column, largest_column))
-    # Terms of Px that dwarf every net force mean ill conditioning, where a small residual says little.
-    if system.can_factorise(form):
-        for_rows = jnp.maximum(CANCELLING_SHARE, rounding) * rows.cancelling + row_floor
-        counted = jnp.minimum(CANCELLING_SHARE * columns.cancelling, slope / column)
-        for_columns = jnp.maximum(counted, rounding * columns.cancelling) + column_floor
-    else:
-        for_rows = rows.cancelling + row_floor
-        for_columns = jnp.minimum(columns.cancelling, slope / column) + column_floor
-    coarse = settings.DATA_ROUNDINGS * form.structure.resolution * per_tol
-    printed = jnp.minimum(
-        settings.DATA_ROUNDINGS * _SINGLE_EPS * per_tol * rows.cancelling, PRINTED_FLOORS * row_floor
+    # Where nothing holds x, the terms of ∇h cancel, and only they show how large multipliers would be.
+    x_size, side_size, gradient_size, force, *largest, prices, least = peaks + [scales.gradient_norm] * (
+        general is None
     )
-    by_row, by_column = relative(rows, for_rows), relative(columns, for_columns)
-    worst_row, worst_column, primal, dual = tally(
-        peaks=[
-            by_row,
-            by_column,
-            relative(rows, for_rows + jnp.maximum(coarse * rows.cancelling, printed)),
-            relative(columns, for_columns + coarse * columns.cancelling),
-        ]
+    primal_size, dual_size = jnp.maximum(x_size, side_size), jnp.maximum(force, least)
+    # In an inclusion without rows, only the forward map can balance μ.
+    if form.has_objective or form.b.size:
+        # The multipliers of constraints do not count: without an interior they are unbounded.
+        penalty = _penalty(form, point)
+        force = jnp.clip(jnp.abs(penalty) / nonzero(primal_size), gradient_size, jnp.maximum(force, prices))
+    slope = jnp.maximum(force, least)
+    stiffness = jnp.maximum(scales.primal_weight, slope / nonzero(x_size))
+    omega = jnp.minimum(scales.typical_primal, 1) * jnp.minimum(
+        scales.typical_dual, jnp.maximum(force, stiffness)
+    )
+    force, slope, stiffness, omega, primal_size, dual_size = fuse(
+        (force, slope, stiffness, omega, primal_size, dual_size)
+    )
+    sizes = allowances.Sizes(x_size, side_size, force, slope, stiffness, *largest)
+    by_row, by_column = (
+        [jnp.abs(side.residual) / (side.net + more) for more in allowed(form, scales, side, sizes, rounding)]
+        for side, allowed in ((rows, allowances.for_rows), (columns, allowances.for_columns))
+    )
+    terms, slopes, worst_row, primal, tilted, worst_column, dual = tally(
+        sums=[jnp.abs(x) * jnp.minimum(columns.cancelling, sizes.slope / column), jnp.abs(x * gradient)],
+        peaks=[*by_row, *by_column],
     )
     gap = jnp.zeros_like(dual_size)
     if form.has_objective:
-        value = quadratic + form.offset if form.is_plain_quadratic else form.smooth_value(x)
-        value = 1 + jnp.abs(value + penalty)
-        if not system.can_factorise(form):
-            # A product's rounding can have one sign in all entries, as that of an FFT has in the mean.
-            (terms,) = tally(sums=[jnp.abs(x) * (for_columns - column_floor)])
-            noise = settings.DATA_ROUNDINGS * jnp.finfo(form.dtype).eps * terms
-            on_columns = jnp.maximum(jnp.abs(on_columns) - noise, 0)
+        if form.is_plain_quadratic:
+            value = jnp.abs(smooth + penalty) + settings.CANCELLING_SHARE * slopes
+        elif general is None:
+            value = jnp.abs(form.replace(offset=0.0).smooth_value(x) + penalty)
+        else:
+            value = smooth + jnp.abs(penalty)
+        # Where the objective is curved, it can be tiny beside all data without being zero.
+        polyhedral = form.structure.quadratic and is_piecewise(form)
+        value += omega * (1 if polyhedral else scales.tol)
+        # A product's rounding can have one sign in all entries, as that of an FFT has in the mean.
+        noise = eps * (settings.DATA_ROUNDINGS * terms + settings.ROUNDINGS * primal_size * sizes.slope)
         # For a quadratic h the duality gap is the difference of these two products.
-        gap = (jnp.abs(on_rows) + jnp.abs(on_columns)) / (value + rounding * primal_size * slope)
+        on_columns = jnp.maximum(jnp.abs(on_columns) - noise, 0)
+        gap = (jnp.abs(on_rows) + on_columns) / (value + rounding * primal_size * force)
         # Far along a ray, the terms are large enough to excuse anything but the gap.
-        dual = jnp.maximum(dual, jnp.abs(on_columns) / (LENIENT_GAP * value))
+        dual = jnp.maximum(dual, on_columns / (LENIENT_GAP * value))
     total = jnp.maximum(jnp.maximum(worst_row, worst_column), gap)
     # A maximum may drop a NaN on some backends; a sum never does.
-    finite = jnp.isfinite(primal_square + dual_square + total)
+    finite = primal_square + dual_square + total < jnp.inf
+    total, primal, lenient = (
+        jnp.where(finite, v, jnp.inf) for v in (total, primal, jnp.maximum(tilted, dual))
+    )
     residuals = Residuals(
-        total=jnp.where(finite, total, jnp.inf),
-        primal=jnp.where(finite, primal, jnp.inf),
-        dual=dual,
-        tangent=Tangent(primal_square, dual_square),
-        primal_size=primal_size,
-        dual_size=dual_size,
+        total, primal, dual, lenient, Tangent(primal_square, dual_square), primal_size, dual_size
     )
-    return Judged(
-        rows=by_row, columns=by_column, gap=gap, imbalance=worst_column / worst_row, residuals=residuals
-    )
+    return Judged(by_row[0], by_column[0], gap, worst_column / worst_row, residuals)
+
+
+def _penalty(form: Form, point: Point) -> jax.Array:
+    """f(x) + g(u), less their indicators. A user's may hide a constant, which no subgradient shows."""
+    value = form.f.penalty(point.x) + form.g.penalty(point.u)
+    if not any(isinstance(f, Staged) or is_users(f) for f in instances(Function, (form.f, form.g))):
+        return value
+    (work,) = tally(sums=[jnp.abs(point.primal * point.multipliers)])
+    return jnp.clip(value, -work, work)

@@ -11,7 +11,7 @@ from fastfb_jax.engine.state import Checked, LoopState, SolverData
 from fastfb_jax.linalg import tree
 from fastfb_jax.splittings.linearised import Linearised
 
-# The restart rule of cuPDLPx (Lu, Peng and Yang, 2025).
+# The restart rule and constants of cuPDLP.jl (Lu and Yang, 2023). cuPDLPx has 0.5 for the second.
 SUFFICIENT_DECAY = 0.2
 NECESSARY_DECAY = 0.8
 LONGEST_EPOCH = 0.36
@@ -21,7 +21,7 @@ WEIGHT_RANGE = settings.ByPrecision(1e6, 1e3)
 RESIDUAL_IMBALANCE = 100
 BALANCING_CHANGE = 2
 # The weight of an image is aimed ahead, so it is called back sooner.
-IMAGE_IMBALANCE = 10
+IMAGE_IMBALANCE = 3
 # A smaller change of it is not worth a new factorisation.
 REFACTOR_AT = 1.5
 

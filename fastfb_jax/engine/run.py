@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.struct import Struct, static
-from fastfb_jax.engine import active_set, reweighting, stages
+from fastfb_jax.engine import active_set, representation, reweighting, stages
 from fastfb_jax.engine.certificates import normalised
 from fastfb_jax.engine.conditioning import equilibrated_steps
 from fastfb_jax.engine.monitor import Monitor
@@ -29,6 +29,9 @@ from fastfb_jax.problems.point import Point, join
 from fastfb_jax.problems.scaling import Scaling, equilibrate, unit_scaling
 from fastfb_jax.splittings.base import Setup, Splitting, lipschitz_bounds
 from fastfb_jax.splittings.exact import ExactResolvent, Shared
+
+# An entry of x that is far beyond the typical datum does not blur the kinks of the others.
+SIZE_SPREAD = 100
 
 
 class Prepared(Struct):
@@ -154,10 +157,11 @@ def run(
     refused = jnp.where(fault == Fault.EMPTY_DOMAIN, Status.INFEASIBLE, Status.INVALID_INPUT)
     status = jnp.where(fault == Fault.NONE, RUNNING, refused).astype(jnp.int32)
     fault, status = fuse((fault, status))
+    start = representation.nearer(data, instance.start)
     if not pivots:
-        return _outcome(data, plan, stages.iterate(data, instance.start, status, lipschitz), fault, None)
+        return _outcome(data, plan, stages.iterate(data, start, status, lipschitz), fault, None)
     shared = prepared.exact or ExactResolvent().shared_work(form.structure, prepared.scaling, False)
-    end, basis = active_set.iterate(data, shared, instance.start, status)
+    end, basis = active_set.iterate(data, shared, start, status)
     fault = faults.worst(fault, faults.fault_if(end.status == Status.INVALID_INPUT, Fault.INDEFINITE))
     if plan.rescue:
         undecided = (end.status == Status.MAX_ITER) & (end.iterations < options.max_iter)
@@ -175,9 +179,8 @@ def _outcome(data: SolverData, plan: Plan, end: Progress, fault: jax.Array, basi
     is_x = jnp.arange(len(steps)) < point.size
     proof = end.status == jnp.where(is_x, jnp.int32(Status.UNBOUNDED), jnp.int32(Status.INFEASIBLE))
     column, row = form.split(scales.units)
-    seen = (
-        into_kinks(form, point, scales.units, residuals.primal_size, residuals.dual_size) if basis else point
-    )
+    size = jnp.minimum(residuals.primal_size, SIZE_SPREAD * scales.typical_primal)
+    seen = into_kinks(form, point, scales.units, size, residuals.dual_size) if basis else point
     equilibrated = equilibrated_steps(form if basis else operators.seldom_used(form), seen, steps)
     alone = not plan.rescue and plan.algorithm is not Algorithm.FAST_FB
     return Outcome(

@@ -9,7 +9,6 @@ import numpy as np
 from fastfb_jax.base import settings
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.base.struct import Struct
-from fastfb_jax.engine.newton import system
 from fastfb_jax.engine.sides import Squares
 from fastfb_jax.functions.atoms import MATRIX_KINDS
 from fastfb_jax.linalg.guards import first_positive
@@ -27,9 +26,6 @@ WIDENED_TOL = 1e-7
 MODERATE_TOL = 1e-4
 # Data this much smaller than the problem's natural size are taken for rounding noise.
 NEGLIGIBLE_DATA = 1e-6
-# First-order steps cannot meet a row whose terms vanish to the scale of the tiniest data.
-MATRIX_FREE_PERCENTILE = 99
-PERCENTILE_SAMPLE = 4096
 
 
 def default_tol(dtype: Any, data_dtype: Any = None) -> float:
@@ -41,11 +37,6 @@ def harmonic_terms(data: jax.Array) -> list[jax.Array]:
     """What sums to the numerator and the denominator of the harmonic mean of the nonzero magnitudes."""
     counts = (jnp.abs(data) > 0) & (jnp.abs(data) < jnp.inf)
     return [counts.astype(data.dtype), jnp.where(counts, 1 / jnp.abs(data), 0)]
-
-
-def _percentile(data: jax.Array) -> jax.Array:
-    sample = jnp.sort(jnp.abs(jnp.append(data[:: len(data) // PERCENTILE_SAMPLE | 1], 0)))
-    return sample[len(sample) * MATRIX_FREE_PERCENTILE // 100 - 1]
 
 
 def _as_data(form: Form, distances: jax.Array, origin: jax.Array) -> jax.Array:
@@ -64,7 +55,8 @@ class ResidualScales(Struct):
     squares: Squares | None  # as large as the matrices, so made where they are needed
     curvature: jax.Array
     gradient_norm: jax.Array  # of ∇h(0)
-    primal_floor: jax.Array  # the largest datum, below which the size of x is not taken
+    distance: jax.Array  # the largest from the origin to a domain
+    primal_floor: jax.Array  # that or a stand-in, below which the size of x is not taken
     dual_floor: jax.Array
     typical_primal: jax.Array  # the harmonic means behind φ and ψ
     typical_dual: jax.Array
@@ -90,34 +82,44 @@ class ResidualScales(Struct):
         diagonal = scaling.columns * hessian_diagonal(form.structure)
         inside, outside = form.split(_as_data(form, distances, origin / units))
         inside = jnp.where((inside == 0) & (diagonal > 0), gradient / diagonal, inside)
-        gradient_square, distance_square, count, inverses, gradient_norm, largest = tally(
-            sums=[gradient**2, distances**2, *harmonic_terms(join(inside, outside))],
+        data = join(inside, outside)
+        # Where the origin is feasible, only the bounds show how large an LP's x is.
+        box: Any = form.box and form.box.function
+        bounds = [harmonic_terms(bound / units) for bound in ((box.lower, box.upper) if box else ())]
+        gradient_square, distance_square, roots, count, inverses, *of_bounds, gradient_norm, largest = tally(
+            sums=[
+                *(gradient**2, distances**2, jnp.sqrt(jnp.abs(data)), *harmonic_terms(data)),
+                *(near + far for near, far in zip(*bounds, strict=True)),
+            ],
             peaks=[gradient, distances],
         )
-        typical_primal = first_positive(count / inverses)
-        natural = jnp.minimum(first_positive(gradient_norm / scaling.curvature), 1)
+        extent = first_positive(jnp.where(count > 0, 1, jnp.divide(*of_bounds))) if box else 1
+        typical_primal = first_positive(count / inverses, extent)
+        # First-order steps cannot meet a row to the scale of the tiniest data, such as a histogram's tails.
+        tol = jnp.maximum(tol, default_tol(form.dtype))
+        share = jnp.maximum(settings.CANCELLING_SHARE, settings.ROUNDINGS * jnp.finfo(form.dtype).eps / tol)
+        phi = jnp.fmax(typical_primal, share * (roots / count) ** 2)
+        natural = jnp.minimum(first_positive(gradient_norm / scaling.curvature, extent), extent)
         primal_floor = jnp.where(largest > 0, jnp.maximum(largest, NEGLIGIBLE_DATA * natural), natural)
         count, inverses = tally(sums=harmonic_terms(jnp.abs(gradient) + diagonal * typical_primal))
         # Where h gives no data, the weights of f and g do.
         penalties = form.f.penalty(typical_primal * column) + form.g.penalty(typical_primal * row)
         typical_dual = first_positive(count / inverses, penalties / (typical_primal * len(units)))
-        if not system.can_factorise(form):
-            typical_primal = first_positive(
-                jnp.maximum(_percentile(inside), _percentile(outside)), typical_primal
-            )
-        by_vectors = jnp.sqrt(first_positive(gradient_square) / first_positive(distance_square))
+        by_vectors = first_positive(jnp.sqrt(gradient_square), typical_dual)
+        by_vectors /= first_positive(jnp.sqrt(distance_square), extent)
         sizes = fuse(
             {
                 "curvature": scaling.curvature,
                 "gradient_norm": gradient_norm,
+                "phi": phi,
+                "distance": largest,
                 "primal_floor": primal_floor,
-                "dual_floor": first_positive(gradient_norm, scaling.curvature * primal_floor),
+                "dual_floor": first_positive(gradient_norm, scaling.curvature * primal_floor, typical_dual),
                 "typical_primal": typical_primal,
                 "typical_dual": typical_dual,
                 "primal_weight": first_positive(scaling.curvature, by_vectors),
                 "weight_by_vectors": by_vectors,
             }
         )
-        floors = join(sizes["typical_dual"] / column, sizes["typical_primal"] * row)
-        tol = jnp.maximum(tol, default_tol(form.dtype))
+        floors = join(sizes["typical_dual"] / column, sizes.pop("phi") * row)
         return cls(units=units, floors=floors, squares=None, tol=tol, **sizes)

@@ -51,6 +51,7 @@ class Options(NamedTuple):
     # Whether the loop goes on from a point that the working set or the interior-point steps left undecided.
     # Without it, such a solve ends there with `MAX_ITER`.
     rescue: bool | None = None
+    started: bool = False  # whether the user gave a start
     # The plan's, once there is one.
     algorithm: Algorithm | None = None
 

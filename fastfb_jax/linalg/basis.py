@@ -52,10 +52,13 @@ def with_row(matrix: jax.Array, k: jax.Array, row: jax.Array) -> jax.Array:
 
 
 def argmax(values: jax.Array) -> jax.Array:
-    """That of non-negative float64 numbers, which ties if they differ only in their last few bits.
+    """That of the magnitudes. In float64 they tie if they differ only in their last few bits.
 
     They are ordered like their bits, whose last make room for the index. A maximum of integers is vectorised.
     """
+    if values.dtype != jnp.float64:
+        bits = lax.bitcast_convert_type(values, jnp.int32) & np.iinfo(np.int32).max
+        return jnp.max(jnp.where(bits == jnp.max(bits), positions(len(values)), 0))
     mask = 2 ** len(values).bit_length() - 1
     bits = lax.bitcast_convert_type(values, jnp.int64) & (np.iinfo(np.int64).max - mask)
     keys = bits | lax.iota(jnp.int64, len(values))

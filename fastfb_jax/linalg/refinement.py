@@ -38,7 +38,7 @@ def at_rounding(residual: jax.Array, length: jax.Array, size: jax.Array) -> jax.
     return residual <= RESIDUAL_ROUNDINGS * jnp.finfo(residual.dtype).eps * (length + size)
 
 
-def richardson(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
+def richardson(apply: Map, near_inverse: Map, rhs: jax.Array, most: int = REFINEMENT_STEPS) -> Answer:
     """A few steps of plain refinement, which converge if each entry settles and only rounding is left."""
     of_itself, of_all = (jnp.finfo(rhs.dtype).eps ** power for power in SETTLED_POWERS)
 
@@ -49,9 +49,7 @@ def richardson(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
         moving = jnp.maximum(jnp.abs(change) - of_itself * jnp.abs(x), 0)
         total, error, length, size, unsettled = tally(sums=[x], peaks=[residual, x, rhs, moving])
         settled = at_rounding(error, length, size) & (unsettled <= of_all * length) & jnp.isfinite(total)
-        steps, settled, proceed = fuse(
-            (state.steps + 1, settled, ~settled & (state.steps + 1 < REFINEMENT_STEPS))
-        )
+        steps, settled, proceed = fuse((state.steps + 1, settled, ~settled & (state.steps + 1 < most)))
         return _Refinement(steps=steps, x=x, residual=residual, settled=settled, proceed=proceed)
 
     zeros, yes = jnp.zeros_like(rhs), jnp.asarray(True)

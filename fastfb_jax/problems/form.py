@@ -17,6 +17,7 @@ from fastfb_jax.base.struct import Struct, instances, static
 from fastfb_jax.compat.closures import Traced
 from fastfb_jax.functions.base import Function
 from fastfb_jax.linalg import operators, tree
+from fastfb_jax.linalg.compensated import Pair, combination
 from fastfb_jax.linalg.kkt.system import KKTSystem
 from fastfb_jax.linalg.operators import Operator
 from fastfb_jax.linalg.rotations import Partition, Rotation, Rotations
@@ -78,6 +79,13 @@ class Structure(Struct):
     def curvature(self, v: jax.Array) -> jax.Array:
         """(P + BᵀB) v."""
         return self.kkt_system().curvature(v)
+
+    def compensated(self, x: jax.Array, dual: jax.Array, b: Any, c: Any, *forces: jax.Array) -> Pair:
+        """Px + Bᵀ(Bx − Σc) + Kᵀλ + Σ forces, and Kx − Σb, by compensated sums. The maps must be small."""
+        K, B = self.K.dense(), self.B.dense()
+        products = [(K.T, dual), (B.T, combination([(B, x)], [-v for v in c]))]
+        products += [] if self.P is None else [(self.P.dense(), x)]
+        return combination(products, forces), combination([(K, x)], [-v for v in b])
 
     def kkt_system(self) -> KKTSystem:
         return KKTSystem(P=self.P, B=self.B, K=self.K)

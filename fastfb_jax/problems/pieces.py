@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fastfb_jax.base import settings
 from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.linalg.indexing import paste
 from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.point import Point
 
 # The error of a solve by pivots, as a share of x.
-_TOUCHING = 1e-12
+_TOUCHING = settings.ByPrecision(1e-12, 3e-7)
 # A share of the largest multiplier that no rounding hides.
-_INSIDE = 1e-6
+_INSIDE = settings.ByPrecision(1e-6, 1e-3)
 
 
 class Pieces(NamedTuple):
@@ -75,9 +76,11 @@ def into_kinks(form: Form, point: Point, units: jax.Array, primal_size: Any, dua
     given, curvature = pieces(form)
     z, bend = point.primal, 0 if curvature is None else curvature * point.primal
     kink = jnp.where(jnp.abs(z - given.lower) < jnp.abs(z - given.upper), given.lower, given.upper)
-    touches = jnp.isfinite(kink) & (jnp.abs(z - kink) <= _TOUCHING * (primal_size * units + jnp.abs(z)))
+    touches = jnp.isfinite(kink) & (
+        jnp.abs(z - kink) <= _TOUCHING(z.dtype) * (primal_size * units + jnp.abs(z))
+    )
     least, most = given.slopes_at(kink)
-    margin = jnp.minimum(_INSIDE * dual_size / units, (most - least) / 2)
+    margin = jnp.minimum(_INSIDE(z.dtype) * dual_size / units, (most - least) / 2)
     y = jnp.clip(point.multipliers - bend, least + margin, most - margin) + bend
     return form.point(jnp.where(touches, kink, z), jnp.where(touches, y, point.multipliers))
 

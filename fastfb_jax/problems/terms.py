@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, instances, static
@@ -14,7 +15,7 @@ from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom
 from fastfb_jax.functions.base import Function, Set, atoms_of, is_users, mask
 from fastfb_jax.functions.box import Box
-from fastfb_jax.functions.calculus import Zero
+from fastfb_jax.functions.calculus import SeparableSum, Zero
 from fastfb_jax.functions.complex import real_form
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.tree import Layout
@@ -162,6 +163,14 @@ class Term(Struct):
     def is_finite(self) -> bool:
         """Whether it is known to constrain nothing."""
         return not self.layout.size or (self.function._finite and self._is_the_library_s)
+
+    @property
+    def unconstrained(self) -> np.ndarray:
+        """The entries that lie in such blocks."""
+        if type(self.function) is not SeparableSum or self.is_finite:
+            return np.full(self.layout.size, self.is_finite)
+        blocks = self.function._blocks()[0], self.function._split(self.layout.real.example(np.float32))
+        return np.concatenate([Term(f, Layout.of(x)).unconstrained for f, x in zip(*blocks, strict=True)])
 
     @property
     def is_nonnegative(self) -> bool:

@@ -18,6 +18,7 @@ from fastfb_jax.base.struct import PyTree, Struct
 from fastfb_jax.compat import native
 from fastfb_jax.linalg.basis import NONE, Basis, argmax, inverse_root, positions
 from fastfb_jax.linalg.cholesky import as_square
+from fastfb_jax.linalg.compensated import combination
 from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.linalg.indexing import take
 from fastfb_jax.linalg.kkt.reduction import Primal
@@ -25,7 +26,7 @@ from fastfb_jax.linalg.products import dot
 from fastfb_jax.problems.faults import definiteness_slack
 from fastfb_jax.problems.form import Form, Structure
 from fastfb_jax.problems.pieces import pieces
-from fastfb_jax.problems.point import Point
+from fastfb_jax.problems.point import Point, join
 from fastfb_jax.problems.scaling import Scaling
 from fastfb_jax.splittings import pivots
 from fastfb_jax.splittings.base import Split, Splitting
@@ -33,7 +34,9 @@ from fastfb_jax.splittings.pivots import ActiveSet, Subproblem
 
 # The first ε, as a share of the curvature. A step then gains six digits, and the first loses as many. It also
 # outweighs the rounding of float32 data, which would send x far along a direction that P leaves flat.
-REGULARISATION = 1e-6
+REGULARISATION = settings.ByPrecision(1e-6, 1e-3)
+# A row that is nearer than this to the span of the active ones depends on them, at first.
+ANGLE = settings.ByPrecision(settings.REPEATED_ROWS, 1e-5)
 # A factor serves an ε that is up to this many times its least eigenvalue.
 SLACK = 100
 
@@ -126,14 +129,23 @@ class ExactSplit(Split):
         form, problem, (basis, multipliers, kinks) = self.form, self.problem, self.active
         column = form.split(self.units)[0]
         centre = y / column
-        correction = dot(kinks - basis.by_slot(problem.image(centre)), basis.T)
+        if form.dtype == jnp.float64:
+            shortfall = kinks - basis.by_slot(problem.image(centre))
+        else:
+            held, rows = form.split(basis.by_row(kinks))
+            shortfall = -basis.by_slot(
+                join(centre - held, combination([(problem.K, centre)], [-problem.b, -rows]))
+            )
+        correction = dot(shortfall, basis.T)
         x = centre + correction
         mu, dual = form.split(self._subgradient(column * x, multipliers))
-        residual = (
-            column * (form.gradient(column * x) + mu + form.K.adjoint(dual)) + problem.shift * correction
-        )
+        if form.dtype == jnp.float64:
+            force = form.gradient(column * x) + mu + form.K.adjoint(dual)
+        else:
+            force = form.structure.compensated(column * x, dual, [], [form.c], form.q, mu)[0]
+        residual = column * force + problem.shift * correction
         found = pivots.solve(problem, x, self.active, residual, self.most_pivots)
-        return Resolvent(y, force, column * found.x, found)
+        return Resolvent(y, None, column * found.x, found)
 
     def backward(self, y: jax.Array, force: None) -> jax.Array:
         return self.evaluate(y, force).z
@@ -179,7 +191,7 @@ class ExactResolvent(Splitting):
         )
         if not reused:
             return Shared(H, None)
-        wanted = REGULARISATION * first_positive(scaling.curvature)
+        wanted = REGULARISATION(structure.dtype) * first_positive(scaling.curvature)
         factor = Factor.of(H, len(units), wanted, jnp.where(scaling.curvature > 0, 0, wanted))
         if structure.K.shape[0]:
             rows = _scaled(structure, units), structure.equality_rows
@@ -193,7 +205,7 @@ class ExactResolvent(Splitting):
         if curvature is not None:
             on_x, on_rows = form.split(curvature * units**2)
             H += as_square(on_x) + (dot(K.T * on_rows[None], K) if form.outlines()[1].curved else 0)
-        shift, angle = jnp.zeros((), form.dtype), jnp.asarray(settings.REPEATED_ROWS, form.dtype)
+        shift, angle = jnp.zeros((), form.dtype), jnp.asarray(ANGLE(form.dtype), form.dtype)
         scaled, weights, b = fuse(
             (given.in_units(units), units * lax.rsqrt(scaling.steps), form.b / form.split(units)[1])
         )

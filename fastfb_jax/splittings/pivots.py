@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from fastfb_jax.base import loops
+from fastfb_jax.base import loops, settings
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.compat import native
 from fastfb_jax.linalg.basis import NONE, Basis, Direction, Update, argmax, positions
@@ -36,7 +36,7 @@ SKIPPED = -2
 # A smaller violation, in roundings of x, is noise. Pivots on it could cycle.
 _NOISE_ROUNDINGS = 8
 # It makes the largest pivot win among multipliers that are at their limits.
-_TIE = 1e-100
+_TIE = settings.ByPrecision(1e-100, 1e-30)
 
 
 class Subproblem(NamedTuple):
@@ -153,7 +153,7 @@ def _pivot(problem: Subproblem, most: jax.Array, state: _State) -> _State:
         independent, lambda: loops.varying(0 * fall), lambda: loops.varying(basis.squared_lengths())
     )
     limits = jnp.where(fall > 0, least, greatest)
-    rates = jnp.where(fall**2 > angle**2 * squares, fall / (jnp.abs(y - limits) + _TIE), 0)
+    rates = jnp.where(fall**2 > angle**2 * squares, fall / (jnp.abs(y - limits) + _TIE(y.dtype)), 0)
     leaving, size = argmax(rates), _largest(state.x)
     to_drop = 1 / jnp.abs(take(rates, leaving))
     to_kink = jnp.where(direction.curvature > 0, entering.excess / direction.curvature, jnp.inf)
