@@ -189,7 +189,9 @@ def test_a_fit_that_float32_cannot_hold_is_not_called_solved():
     solve = jax.jit(lambda least, x0: fb.solve(fb.Composite(fb.Box(least, None), fit), x0))
     near = solve(0.0, jnp.full(2, 1e7))
     assert near.success and near.x[0] - near.x[1] == pytest.approx(0.3, abs=1e-6)
-    assert solve(1e7, jnp.zeros(2)).status == fb.Status.MAX_ITER
+    far = solve(1e7, jnp.zeros(2))
+    assert far.status == fb.Status.MAX_ITER
+    assert "move the origin" in fb.explain(fb.Composite(fb.Box(1e7, None), fit), far, max_iter=10_000)
 
 
 def test_a_rewritten_wide_lasso_has_the_same_solution():

@@ -172,6 +172,8 @@ def _ending(run: Run, solution: Solution) -> str:
     text = "Rounding ended progress"
     if solution.residual <= run.tol and run.arithmetic.inner == SINGLE:
         text += ": the residual is small, but in float32 x could still be more than 1% off"
+    elif run.arithmetic.widens:
+        text += ", or float32 cannot hold the answer"
     return text + (f", unless max_iter was {int(solution.iterations)}." if run.max_iter is None else ".")
 
 
@@ -209,6 +211,8 @@ def _advice(run: Run, solution: Solution, found: Diagnosis) -> list[str]:
             advice.append("Raise max_iter, or go on with warm_start=solution.")
         else:
             advice.append(f"Accept this point, or raise tol above {float(solution.residual):.0e}.")
+            if run.arithmetic.widens:
+                advice.append("If x is far larger than the differences that matter, move the origin.")
             if conditioning.redundant and run.row_names:
                 advice.append("Remove rows that repeat others up to rounding.")
         if not run.polish:

@@ -51,9 +51,9 @@ def loss(form: Form, point: Point, steps: jax.Array) -> tuple[jax.Array, jax.Arr
     if form.g.separable:
         # A row without a multiplier only has to hold.
         bound = jnp.where(point.dual == 0, form.nearest_feasible(u), bound)
-    # A side of zero has no digits to lose, and a penalty's rows cannot be violated.
+    # A side that is all but zero has no digits to lose, and a penalty's rows cannot be violated.
     side = jnp.maximum(jnp.abs(bound + form.b), jnp.abs(form.b))
-    exempt = ((side if form.g.separable else form.b) == 0) | form.g.unconstrained
+    exempt = (jnp.abs(side if form.g.separable else form.b) < TOLERATED) | form.g.unconstrained
     moved = jnp.where(exempt, 0, (u - bound) / jnp.maximum(side, 1))
     known = form.structure.bounds_curvature
     curvature = hessian_diagonal(form.structure) if known else 1 / form.split(steps)[0]

@@ -55,7 +55,7 @@ class _Plane(Sliceable, Set):
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return self.replace(b=0.0).project(d), 0.0
 
-    def _empty(self) -> Any:
+    def _empty(self, x: PyTree = None) -> Any:
         return self._in_any_slice(lambda a, b: jnp.all(a == 0) & (self._violation(-b) != 0), self.a, self.b)
 
     def _admissible(self) -> Any:
@@ -185,5 +185,5 @@ class AffineSet(Sliceable, Set):
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return self.replace(offset=0.0).project(d), 0.0
 
-    def _empty(self) -> Any:
+    def _empty(self, x: PyTree = None) -> Any:
         return self.inconsistent > 0

@@ -46,7 +46,7 @@ class _Ball(Sliceable, Set):
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return jax.tree.map(lambda d: jnp.where(self.radius == jnp.inf, d, 0), d), 0.0
 
-    def _empty(self) -> Any:
+    def _empty(self, x: PyTree = None) -> Any:
         return anywhere(lambda radius: radius < 0, self.radius)
 
 
@@ -130,5 +130,5 @@ class LInfBall(Set):
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return self._box(d)._recession(d)
 
-    def _empty(self) -> Any:
+    def _empty(self, x: PyTree = None) -> Any:
         return self._box(self.radius)._empty()

@@ -112,8 +112,11 @@ class Function(Struct):
         """The function block by block. Ask through `atoms_of`."""
         return atoms.blocks(Kind.UNKNOWN, x, 1 if self.separable else None)
 
-    def _empty(self) -> Any:
-        """Whether the parameters leave the domain empty, which makes a problem infeasible."""
+    def _empty(self, x: PyTree = None) -> Any:
+        """Whether the parameters leave the domain empty, which makes a problem infeasible.
+
+        `x` shows the variable's shape, where the caller knows it.
+        """
         return False
 
     def _admissible(self) -> Any:

@@ -75,7 +75,7 @@ class Box(Set):
         fixed = self._map(lambda _, lower, upper: ~(lower < upper), x)
         return fixed, self._map(lambda _, lower, upper: ~((lower > -jnp.inf) | (upper < jnp.inf)), x)
 
-    def _empty(self) -> Any:
+    def _empty(self, x: PyTree = None) -> Any:
         def crossed(lower: Any, upper: Any) -> jax.Array:
             return ((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)).astype(lower.dtype)
 

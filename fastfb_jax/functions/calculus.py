@@ -64,8 +64,8 @@ class Wrapper(Function):
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return self.function._recession(d)
 
-    def _empty(self) -> Any:
-        return self.function._empty()
+    def _empty(self, x: PyTree = None) -> Any:
+        return self.function._empty(x)
 
 
 class Scaled(Wrapper):
@@ -358,5 +358,7 @@ class SeparableSum(Function):
             offset += tree.Layout.of(block).size
         return found
 
-    def _empty(self) -> Any:
-        return tree.total([function._empty() for function in self._blocks()[0]]) > 0
+    def _empty(self, x: PyTree = None) -> Any:
+        if x is None:
+            return tree.total([function._empty() for function in self._blocks()[0]]) > 0
+        return tree.total(self._each(lambda f, x: f._empty(x), x)) > 0

@@ -159,6 +159,9 @@ class _Restated(Wrapper):
     def _variable(self) -> None:
         return None
 
+    def _empty(self, x: PyTree = None) -> Any:
+        return self.function._empty()
+
     def _pool(self, steps: PyTree) -> PyTree:
         return _Pairs(self.layout).pooled(steps, self.function)
 

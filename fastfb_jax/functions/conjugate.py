@@ -76,7 +76,7 @@ class Conjugate(Wrapper):
     def _atoms(self, x: PyTree) -> list[Atom]:
         return [atom.conjugated() for atom in atoms_of(self.function, x)]
 
-    def _empty(self) -> Any:
+    def _empty(self, x: PyTree = None) -> Any:
         return False
 
     def _admissible(self) -> Any:

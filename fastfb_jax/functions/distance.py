@@ -75,7 +75,7 @@ class Distance(Sliceable):
         across = flatten(tree.subtract(d, self.to._recession(d)[0]))
         return d, like(self.weight, across) * polar(across)[0][0]
 
-    def _empty(self) -> Any:
+    def _empty(self, x: PyTree = None) -> Any:
         return self.to._empty()
 
     def _admissible(self) -> Any:

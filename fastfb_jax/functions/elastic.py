@@ -69,7 +69,7 @@ class ElasticBox(Function):
     def _pattern(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self._hard._pattern(x)[0], Box(self.lower, self.upper)._pattern(x)[1]
 
-    def _empty(self) -> Any:
+    def _empty(self, x: Any = None) -> Any:
         return Box(self.lower, self.upper)._empty()
 
     def _admissible(self) -> Any:

@@ -84,7 +84,7 @@ class Simplex(Sliceable, Set):
     def _atom(self) -> tuple[Kind, dict[str, Any]]:
         return Kind.SIMPLEX, {}
 
-    def _empty(self) -> Any:
+    def _empty(self, x: PyTree = None) -> Any:
         return anywhere(lambda total: total < 0, self.total)
 
     def _admissible(self) -> Any:
@@ -151,19 +151,23 @@ class CappedSimplex(Sliceable, Set):
 
     def project(self, x: PyTree) -> PyTree:
         # A scalar cap shows only here that the set is empty, as the size of x was unknown.
-        nearest, shortfall = self._nearest(x)
+        shortfall = self._shortfall(x)
         if not is_traced(shortfall) and shortfall > 0:
             raise ValueError(f"total must be at most the sum of the caps, which fall short by {shortfall}.")
-        return nearest
+        return self._nearest(x)
 
     @each_slice
-    def _nearest(self, x: PyTree) -> tuple[PyTree, jax.Array]:
+    def _shortfall(self, x: PyTree) -> jax.Array:
+        _, total, cap = self._flat(x)
+        return jnp.where(_overfull(cap, total), total - jnp.sum(cap), 0)
+
+    @each_slice
+    def _nearest(self, x: PyTree) -> PyTree:
         vector, total, cap = self._flat(x)
-        empty = _overfull(cap, total)
         free, full = _capped_face(*jax.lax.stop_gradient((vector, total, cap)))
         capped = jnp.where(full, cap, 0)
         nearest = jnp.where(free, _trim(_level(vector, free, total - jnp.sum(capped)), cap), capped)
-        return unflatten(jnp.where(empty, jnp.nan, nearest), x), jnp.where(empty, total - jnp.sum(cap), 0)
+        return unflatten(jnp.where(_overfull(cap, total), jnp.nan, nearest), x)
 
     def _variable(self) -> PyTree | None:
         return self._shown_by(self.cap)
@@ -178,10 +182,13 @@ class CappedSimplex(Sliceable, Set):
         filled = jnp.cumsum(cap[order])
         return y, jnp.sum(vector[order] * jnp.diff(jnp.where(filled < total, filled, total), prepend=0))
 
-    def _empty(self) -> Any:
+    def _empty(self, x: PyTree = None) -> Any:
+        negative = anywhere(lambda total: total < 0, self.total)
+        if x is not None:
+            return negative | (self._shortfall(x) > 0)
         # Caps that may yet be broadcast have no known sum.
         caps = jax.tree.map(lambda cap: np.inf if 1 in (np.shape(cap) or [1]) else cap, self.cap)
-        return anywhere(lambda total: total < 0, self.total) | self._in_any_slice(_overfull, caps, self.total)
+        return negative | self._in_any_slice(_overfull, caps, self.total)
 
     def _admissible(self) -> Any:
         return everywhere(jnp.isfinite, self.total) & everywhere(lambda cap: cap >= 0, self.cap)

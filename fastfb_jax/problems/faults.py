@@ -101,7 +101,7 @@ def vector_fault(form: Form, x0: jax.Array) -> jax.Array:
     return worst(
         # Bounds may be infinite, so of a function's parameters only NaN is a fault as such.
         fault_if(_holds_nan(terms, jax.tree.map(lambda v: 0 * v, vectors)), Fault.NOT_FINITE),
-        fault_if(form.f.function._empty() | form.g.function._empty(), Fault.EMPTY_DOMAIN),
+        fault_if(form.f.empty(form.dtype) | form.g.empty(form.dtype), Fault.EMPTY_DOMAIN),
         *(fault_if(jnp.logical_not(flag), Fault.BAD_PARAMETER) for flag in admissible if flag is not None),
     )
 

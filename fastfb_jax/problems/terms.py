@@ -86,8 +86,8 @@ class Staged(Function):
     def _atoms(self, x: PyTree) -> list[Atom]:
         return super()._atoms(x) if self.skeleton is None else atoms_of(self.skeleton, x)
 
-    def _empty(self) -> Any:
-        return self._known._empty()
+    def _empty(self, x: PyTree = None) -> Any:
+        return self._known._empty(x)
 
 
 def _skeleton(function: Function) -> Function:
@@ -220,6 +220,9 @@ class Term(Struct):
     def recession(self, d: jax.Array) -> tuple[jax.Array, Any]:
         d, slope = self._call(self.function._recession, d)
         return self.layout.real.flatten(d), slope
+
+    def empty(self, dtype: Any) -> Any:
+        return self._call(self.function._empty, jnp.zeros(self.layout.size, dtype))
 
     def pattern(self, dtype: Any) -> tuple[jax.Array, jax.Array]:
         """Which entries the term is known to fix, and which it is known to ignore."""

@@ -134,3 +134,12 @@ def test_simplices_as_f_and_balls_as_g_with_a_derivative():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("cap", [0.25, np.full((1, 3), 0.25)], ids=["scalar", "broadcast"])
+def test_caps_that_fall_short_only_once_broadcast_make_a_problem_infeasible(cap):
+    def status(total):
+        fit = fb.LeastSquares(lambda x: x, jnp.arange(6.0).reshape(2, 3))
+        return fb.solve(fb.Composite(fb.CappedSimplex(total, cap, axis=1), fit)).status
+
+    assert jax.vmap(status)(jnp.array([0.5, 1.0])).tolist() == [fb.Status.SOLVED, fb.Status.INFEASIBLE]

@@ -62,6 +62,9 @@ class _Flat(Wrapper):
     def _variable(self) -> None:
         return None
 
+    def _empty(self, x: PyTree = None) -> Any:
+        return self.function._empty()
+
     def _pool(self, steps: PyTree) -> PyTree:
         return self.layout.flatten(self.function._pool(self.layout.unflatten(steps)))
 
