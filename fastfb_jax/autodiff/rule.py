@@ -208,7 +208,9 @@ def _objective_jvp(primals: PyTree, tangents: PyTree) -> Pair:
     system = system_at(form, outcome, None, equilibrated=False)
     z = jnp.where(system.usable, system.pack(*solution), 0)
     (x, dual), steps = system.unpack(z), system.steps
-    v = system.descend(z) * system.roots
+    # Exactly at a kink, the derivatives of a prox and of a value may take different sides.
+    inward = settings.ROUNDINGS * jnp.finfo(z.dtype).eps * steps * system.point.multipliers
+    v = system.descend(z) * system.roots - inward
 
     def lagrangian(form: Form) -> jax.Array:
         # Moreau envelopes stand in for f and g, because an indicator's value does not show its parameters.

@@ -121,7 +121,9 @@ def refined_error(system: Optimality, least_sizes: jax.Array) -> jax.Array:
         answer = solve_by_basis(system, None, E * rhs, None, False, TRIAL_STEPS)
         in_dual = tree.largest(system.unpack(answer.x)[1] / jnp.maximum(jnp.abs(point.dual), least_dual))
         error = jnp.maximum(_relative_in_x(system, answer.x, least_size), in_dual)
-        return operators.probe(len(rhs), form.dtype), (error, answer.converged)
+        # Nearer to singular than this, convergence is no proof (Demmel and others, 2006).
+        regular = settings.ROUNDINGS * jnp.finfo(form.dtype).eps * tree.largest(answer.x) <= tree.largest(rhs)
+        return operators.probe(len(rhs), form.dtype), (error, answer.converged & regular)
 
     errors, converged = loops.scan(solve, system.units * join(-s, r), 2)[1]
     return jnp.where(jnp.all(converged), ESTIMATE_SAFETY * KINK_SAFETY * errors[0], jnp.inf)
@@ -146,8 +148,11 @@ def evident_error(system: Optimality, least_size: jax.Array, steps: jax.Array) -
     error = solve_by_products(system, rhs, CHEAP_ESTIMATE_TOL, False, steps).x
     left = rhs - system.jacobian()(error)
     gains = tree.norm(left) < CHEAP_ESTIMATE_GAIN * tree.norm(rhs)
-    gains |= jnp.abs(tree.inner(left, error)) < CHEAP_ESTIMATE_GAIN * tree.inner(rhs, error)
-    return jnp.where(gains, _relative_in_x(system, error, least_size), 0)
+    wanted, unmet = tree.inner(rhs, error), tree.inner(left, error)
+    gains |= (wanted > 0) & (unmet < CHEAP_ESTIMATE_GAIN * wanted)
+    # A step that overshoots counts as far as a line search would go.
+    length = jnp.where((wanted > 0) & (unmet < 0), wanted / (wanted - unmet), 1)
+    return jnp.where(gains, length * _relative_in_x(system, error, least_size), 0)
 
 
 def pieces_in_doubt(system: Optimality, doubt: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -39,6 +39,10 @@ def harmonic_terms(data: jax.Array) -> list[jax.Array]:
     return [counts.astype(data.dtype), jnp.where(counts, 1 / jnp.abs(data), 0)]
 
 
+def _harmonic_mean(count: jax.Array, inverses: jax.Array, otherwise: Any) -> jax.Array:
+    return jnp.where((inverses > 0) & (inverses < jnp.inf), count / inverses, otherwise)
+
+
 def _as_data(form: Form, distances: jax.Array, origin: jax.Array) -> jax.Array:
     """An eigendecomposition leaves rounding noise in every entry, which would set a harmonic mean."""
     if form.separable:
@@ -94,17 +98,20 @@ class ResidualScales(Struct):
             peaks=[gradient, distances],
         )
         extent = first_positive(jnp.where(count > 0, 1, jnp.divide(*of_bounds))) if box else 1
-        typical_primal = first_positive(count / inverses, extent)
+        typical_primal = _harmonic_mean(count, inverses, extent)
         # First-order steps cannot meet a row to the scale of the tiniest data, such as a histogram's tails.
         tol = jnp.maximum(tol, default_tol(form.dtype))
         share = jnp.maximum(settings.CANCELLING_SHARE, settings.ROUNDINGS * jnp.finfo(form.dtype).eps / tol)
         phi = jnp.fmax(typical_primal, share * (roots / count) ** 2)
-        natural = jnp.minimum(first_positive(gradient_norm / scaling.curvature, extent), extent)
+        curved = (gradient_norm > 0) & (scaling.curvature > 0)
+        natural = jnp.where(curved, jnp.minimum(gradient_norm / scaling.curvature, extent), extent)
         primal_floor = jnp.where(largest > 0, jnp.maximum(largest, NEGLIGIBLE_DATA * natural), natural)
         count, inverses = tally(sums=harmonic_terms(jnp.abs(gradient) + diagonal * typical_primal))
         # Where h gives no data, the weights of f and g do.
         penalties = form.f.penalty(typical_primal * column) + form.g.penalty(typical_primal * row)
-        typical_dual = first_positive(count / inverses, penalties / (typical_primal * len(units)))
+        typical_dual = _harmonic_mean(
+            count, inverses, first_positive(penalties / (typical_primal * len(units)))
+        )
         by_vectors = first_positive(jnp.sqrt(gradient_square), typical_dual)
         by_vectors /= first_positive(jnp.sqrt(distance_square), extent)
         sizes = fuse(
