@@ -140,12 +140,12 @@ class ExactSplit(Split):
         x = centre + correction
         mu, dual = form.split(self._subgradient(column * x, multipliers))
         if form.dtype == jnp.float64:
-            force = form.gradient(column * x) + mu + form.K.adjoint(dual)
+            pull = form.gradient(column * x) + mu + form.K.adjoint(dual)
         else:
-            force = form.structure.compensated(column * x, dual, [], [form.c], form.q, mu)[0]
-        residual = column * force + problem.shift * correction
+            pull = form.structure.compensated(column * x, dual, [], [form.c], form.q, mu)[0]
+        residual = column * pull + problem.shift * correction
         found = pivots.solve(problem, x, self.active, residual, self.most_pivots)
-        return Resolvent(y, None, column * found.x, found)
+        return Resolvent(y, force, column * found.x, found)
 
     def backward(self, y: jax.Array, force: None) -> jax.Array:
         return self.evaluate(y, force).z
