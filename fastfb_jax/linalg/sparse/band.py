@@ -5,8 +5,9 @@ before it, the block after it and the border,
 
     G = C·L⁻ᵀ,    and those three lose G·Gᵀ.
 
-What remains is block-tridiagonal again. So time and memory are linear in the length, and the depth is its
-logarithm. It is Cholesky's method in another order, and as stable.
+What remains is block-tridiagonal again, and the last few blocks join the border as one dense matrix. So time
+and memory are linear in the length, and the depth is its logarithm. It is Cholesky's method in another order,
+and as stable.
 """
 
 from typing import NamedTuple
@@ -25,25 +26,35 @@ from fastfb_jax.linalg.sparse.core import Core, lifted, padded
 BLOCK_OVERHEAD = 40_000
 # Smaller blocks only add levels.
 LEAST_BLOCK = 8
+# A dense matrix of this order costs less than the levels that would reduce it.
+DENSE_ORDER = 128
 
 
 class Factor(NamedTuple):
     levels: list[jax.Array]  # [L⁻¹; −G·L⁻¹] of each eliminated block
-    border: jax.Array
+    dense: jax.Array
 
 
 def _narrowest(graph: ordering.Graph) -> tuple[int, np.ndarray]:
-    """The least size of blocks that make the graph tridiagonal, and the order that does it."""
+    """The least size of blocks that make the graph tridiagonal, and their nodes, with −1 for padding."""
     cuthill_mckee = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     given, found = np.arange(graph.shape[0]), []
-    for order in (given, cuthill_mckee, np.argsort(ordering.levels(graph), kind="stable")):
+    levels = ordering.levels(graph)
+    for order in (given, cuthill_mckee, np.argsort(levels[0], kind="stable")):
         rows, columns = ordering.subgraph(graph, order).nonzero()
         reach = given.copy()
         np.maximum.at(reach, columns, rows)
         width = max(int(np.max(reach - given)), min(LEAST_BLOCK, len(given)))
         sizes = np.unique(np.linspace(max(width // 2, min(LEAST_BLOCK, width)), width, 64).astype(int))
         found.append((next(int(b) for b in sizes if np.all(reach // b - given // b <= 1)), order))
-    return min(found, key=lambda pair: pair[0])
+    # The stages of a control problem are its levels, of which the first and the last may be short.
+    for level in levels:
+        order, sizes = np.argsort(level, kind="stable"), np.bincount(level)
+        if sizes.max() >= LEAST_BLOCK and len(sizes) * sizes.max() <= 2 * len(given):
+            stages = np.full((len(sizes), sizes.max()), -1)
+            stages[np.arange(sizes.max()) < sizes[:, None]] = order
+            found.append((int(sizes.max()), stages.ravel()))
+    return min(found, key=lambda pair: pair[0] * len(pair[1]))
 
 
 class Band(Core):
@@ -55,7 +66,7 @@ class Band(Core):
         self._negatives = int(opposed.sum())
         self.nodes = np.concatenate([inner, border[np.argsort(~opposed, kind="stable")]])
         # A column holds its own block, the next one and the border.
-        self._height = (2 if self._length > 1 else 1) * block + len(border)
+        self._height = 2 * block + len(border)
         self.size = len(inner) * self._height + len(border) ** 2
         self.description = f"a banded factorisation with {self._length} blocks of order {block}"
         self.description += f" and a border of {len(border)}" if len(border) else ""
@@ -69,7 +80,9 @@ class Band(Core):
         found = []
         for moved in (dense, np.zeros_like(dense))[: 1 + int(dense.any())]:
             block, order = _narrowest(ordering.subgraph(graph, inner[~moved]))
-            found.append(cls(inner[~moved][order], block, np.append(border, inner[moved]), negative))
+            found.append(
+                cls(np.append(inner[~moved], -1)[order], block, np.append(border, inner[moved]), negative)
+            )
         return min(found, key=lambda band: band.size)
 
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -84,40 +97,39 @@ class Band(Core):
         D, below, border = jnp.split(columns.reshape(self._length, -1, b), [b, self._height - k], axis=1)
         D, corner = (lifted(quasidefinite.mirrored(m)) for m in (D, corner.reshape(k, k)))
         levels = []
-        while len(D):
+        while len(D) > 1 and len(D) * b > DENSE_ORDER:
             # The even blocks go. The first has nothing before it, and the last may have nothing after it.
             root, kept = jax.vmap(inverse_root)(D[::2]), len(D) // 2
-            beside = [_shifted(below[1::2].mT, len(root)), below[::2]] if kept else []
-            G = dot(jnp.concatenate([*beside, border[::2]], axis=1), root)
+            G = dot(jnp.concatenate([_shifted(below[1::2].mT, len(root)), below[::2], border[::2]], 1), root)
             levels.append(jnp.concatenate([root.mT, -dot(G, root.mT)], axis=1))
-            loss, edge = dot(G, G.mT), b * len(beside)
-            corner -= jnp.sum(loss[:, edge:, edge:], axis=0)
-            if not kept:
-                break
-            before, after = _to_kept(loss[:, :, :b], loss[:, :, b:edge], kept)
-            D = D[1::2] - before[:, :b] - after[:, b:edge]
-            below, border = -before[:, b:edge], border[1::2] - before[:, edge:] - after[:, edge:]
-        return Factor(levels, quasidefinite.factor(corner, self._negatives) if k else corner)
+            loss = dot(G, G.mT)
+            corner -= jnp.sum(loss[:, 2 * b :, 2 * b :], axis=0)
+            before, after = _to_kept(loss[:, :, :b], loss[:, :, b : 2 * b], kept)
+            D = D[1::2] - before[:, :b] - after[:, b : 2 * b]
+            below, border = -before[:, b : 2 * b], border[1::2] - before[:, 2 * b :] - after[:, 2 * b :]
+        offset = (np.arange(len(D))[:, None] - np.arange(len(D)))[:, None, :, None]
+        D, below = (m.transpose(1, 0, 2)[None] for m in (D, below))
+        chain = jnp.where(offset == 0, D, jnp.where(offset == 1, below, 0)).reshape(len(offset) * b, -1)
+        beside = border.mT.reshape(len(chain), k)
+        dense = quasidefinite.mirrored(jnp.block([[corner, beside.T], [beside, chain]]))
+        return Factor(levels, quasidefinite.factor(dense, self._negatives))
 
     def solve(self, factor: Factor, v: jax.Array, in_parallel: bool) -> jax.Array:
         b = self._block
         v, border = jnp.split(self.padding_sign * v, [self._length * b])
         v, halves = v.reshape(-1, b), []
         for level in factor.levels:
-            found, kept = dot(level, v[::2, :, None])[..., 0], len(v) // 2
+            found = dot(level, v[::2, :, None])[..., 0]
             halves.append(found[:, :b])
-            border += jnp.sum(found[:, level.shape[1] - self._border :], axis=0)
-            if kept:
-                v = v[1::2] + jnp.add(*_to_kept(found[:, b : 2 * b], found[:, 2 * b : 3 * b], kept))
-        border = quasidefinite.solve(factor.border, self._negatives, border) if self._border else border
-        x = v[:0]
+            border += jnp.sum(found[:, 3 * b :], axis=0)
+            v = v[1::2] + jnp.add(*_to_kept(found[:, b : 2 * b], found[:, 2 * b : 3 * b], len(v) // 2))
+        dense = quasidefinite.solve(factor.dense, self._negatives, jnp.append(border, v))
+        border, x = dense[: self._border], dense[self._border :].reshape(-1, b)
         for level, half in zip(factor.levels[::-1], halves[::-1], strict=True):
-            after = _resized(x, len(half))
-            beside = [_shifted(x, len(half)), after] if len(x) else []
-            known = jnp.concatenate([half, *beside, jnp.broadcast_to(border, (len(half), len(border)))], 1)
-            x = jnp.stack([dot(known[:, None], level)[:, 0], after], axis=1).reshape(-1, b)[
-                : len(half) + len(x)
-            ]
+            after, shared = _resized(x, len(half)), jnp.broadcast_to(border, (len(half), len(border)))
+            known = jnp.concatenate([half, _shifted(x, len(half)), after, shared], 1)
+            both = jnp.stack([dot(known[:, None], level)[:, 0], after], axis=1)
+            x = both.reshape(-1, b)[: len(half) + len(x)]
         return jnp.append(x, border)
 
 

@@ -1,6 +1,6 @@
-"""A whole factorisation: the leaves, which are not coupled to each other, and then the core.
+"""A whole factorisation: rounds of leaves, which are not coupled to each other, and then a core.
 
-With the leaves' diagonal d and their columns E, the core loses E·d⁻¹·Eᵀ. That Gram matrix is summed from
+With the leaves' diagonal d and their columns E, the rest loses E·d⁻¹·Eᵀ. That Gram matrix is summed from
 the pairs of nonzeros in each column.
 """
 
@@ -17,7 +17,7 @@ from fastfb_jax.linalg import patterns
 from fastfb_jax.linalg.indexing import add_at, sum_into, take
 from fastfb_jax.linalg.patterns import Pattern
 from fastfb_jax.linalg.sparse import ordering
-from fastfb_jax.linalg.sparse.core import Core
+from fastfb_jax.linalg.sparse.core import Core, lift
 from fastfb_jax.linalg.sparse.ordering import Graph
 
 # The time of a pair of nonzeros on a CPU, in multiplications of a matrix product.
@@ -28,18 +28,6 @@ class Factor(NamedTuple):
     pivots: jax.Array  # d
     multipliers: jax.Array  # the nonzeros of E·d⁻¹
     core: PyTree
-
-
-class _Tables(NamedTuple):
-    leaf: np.ndarray  # of each nonzero of E
-    position: np.ndarray  # its row in the core
-    outer: np.ndarray  # the given nonzeros that touch a leaf, and their slots in [E, d]
-    inner: np.ndarray  # the others, and their slots in the core
-    diagonal: np.ndarray  # the slots of the core's
-    first: np.ndarray  # of each pair
-    second: np.ndarray
-    targets: np.ndarray
-    places: np.ndarray  # of each node, in [leaves, core]
 
 
 def pair_count(graph: Graph, leaves: np.ndarray) -> int:
@@ -56,64 +44,92 @@ def remainder(graph: Graph, leaves: np.ndarray) -> Graph:
     return ordering.graph_of(rows[kept], others[kept], graph.shape[0])
 
 
+class Leaves(Core):
+    """One round, and the core that follows it. The storage holds E, then d, and then the core's."""
+
+    def __init__(self, graph: Graph, leaves: np.ndarray, core: Core) -> None:
+        self._columns, self._count, self.core = graph[leaves], len(leaves), core
+        self.nodes, self._own = np.append(leaves, core.nodes), self._columns.nnz + len(leaves)
+        self.description, self.padding_sign, self.size = (
+            core.description,
+            core.padding_sign,
+            self._own + core.size,
+        )
+        self.factor_cost = core.factor_cost + PAIR_COST * pair_count(graph, leaves)
+        self.solve_cost = core.solve_cost + settings.NONZERO_COST * (2 * self._columns.nnz + len(leaves))
+
+    @functools.cached_property
+    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The leaf of each nonzero of E, and its row in the core."""
+        places = np.zeros(self._columns.shape[1] + 1, int)
+        places[self.core.nodes] = np.arange(len(self.core.nodes))
+        leaf, width = np.repeat(np.arange(self._count), ordering.degrees(self._columns)), len(self.nodes)
+        return np.divmod(np.sort(leaf * width + places[self._columns.indices]), width)
+
+    @functools.cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The two nonzeros of each, and the slot that it changes."""
+        (first, second), position = patterns.pairs(ordering.degrees(self._columns)), self._entries[1]
+        return first, second, self.core.slots(position[first], position[second])
+
+    def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        (leaf, position), count, width = self._entries, self._count, len(self.nodes)
+        in_E = np.searchsorted(leaf * width + position, columns * width + rows - count)
+        found, inner = np.where(rows == columns, len(leaf) + rows, in_E), columns >= count
+        found[inner] = self._own + self.core.slots(rows[inner] - count, columns[inner] - count)
+        return found
+
+    def factor(self, storage: jax.Array, least: jax.Array, in_parallel: bool) -> Factor:
+        (first, second, targets), leaf = self._pairs, self._entries[0]
+        E, pivots, rest = jnp.split(storage, [len(leaf), self._own])
+        # Only the rounding of an earlier round can make a pivot smaller than its regularisation.
+        own, least = jnp.split(least, [self._count])
+        pivots = jnp.copysign(jnp.maximum((1 + lift(own.dtype)) * jnp.abs(pivots), jnp.abs(own)), own)
+        multipliers = E / take(pivots, leaf)
+        rest = add_at(rest, targets, -take(multipliers, first) * take(E, second))
+        return Factor(pivots, multipliers, self.core.factor(rest, least, in_parallel))
+
+    def solve(self, factor: Factor, v: jax.Array, in_parallel: bool) -> jax.Array:
+        (leaf, position), (on_leaves, on_core) = self._entries, jnp.split(v, [self._count])
+        on_core = add_at(on_core, position, -factor.multipliers * take(on_leaves, leaf))
+        on_core = self.core.solve(factor.core, on_core, in_parallel)
+        terms = -factor.multipliers * take(on_core, position)
+        return jnp.append(add_at(on_leaves / factor.pivots, leaf, terms), on_core)
+
+
 class Elimination:
     """For the symmetric matrix that has each nonzero of a pattern at its place and at the mirrored one."""
 
-    def __init__(self, pattern: Pattern, graph: Graph, leaves: np.ndarray, core: Core) -> None:
-        self._pattern, self._leaves, self._columns, self.core = pattern, leaves, graph[leaves], core
-        terms = len(pattern) + pair_count(graph, leaves)
-        self.factor_cost = core.factor_cost + PAIR_COST * terms
-        self.solve_cost = core.solve_cost + settings.NONZERO_COST * (2 * self._columns.nnz + graph.shape[0])
+    def __init__(self, pattern: Pattern, first: Leaves) -> None:
+        self._pattern, self._first, self.core = pattern, first, first.core
+        while isinstance(self.core, Leaves):
+            self.core = self.core.core
+        self.factor_cost = first.factor_cost + PAIR_COST * len(pattern)
+        self.solve_cost = first.solve_cost + settings.NONZERO_COST * len(first.core.nodes)
 
     @functools.cached_property
-    def _tables(self) -> _Tables:
-        nodes, count, size = self.core.nodes, len(self._leaves), self._pattern.shape[0]
-        places = np.zeros(size + 1, int)
-        places[np.append(self._leaves, nodes)] = np.arange(count + len(nodes))
-        degrees = ordering.degrees(self._columns)
-        leaf, width = np.repeat(np.arange(count), degrees), count + len(nodes)
-        keys = np.sort(leaf * width + places[self._columns.indices])
-        position = keys % width - count
-        low, high = np.sort(places[self._pattern.indices], axis=1).T
-        (outer,), (inner,) = np.nonzero(low < count), np.nonzero(low >= count)
-        in_leaves = np.where(low == high, len(keys) + low, np.searchsorted(keys, low * width + high))[outer]
-        first, second = patterns.pairs(degrees)
-        return _Tables(
-            leaf=leaf,
-            position=position,
-            outer=np.stack([outer, in_leaves]),
-            inner=np.stack([inner, self.core.slots(high[inner] - count, low[inner] - count)]),
-            diagonal=self.core.slots(*2 * [np.arange(len(nodes))]),
-            first=first,
-            second=second,
-            targets=self.core.slots(position[first], position[second]),
-            places=places[:-1],
-        )
+    def _places(self) -> np.ndarray:
+        places = np.zeros(self._pattern.shape[0] + 1, int)
+        places[self._first.nodes] = np.arange(len(self._first.nodes))
+        return places[:-1]
 
-    def _arranged(self, v: jax.Array, padding: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return take(v, self._leaves), take(jnp.append(v, padding), self.core.nodes % (len(v) + 1))
+    @functools.cached_property
+    def _slots(self) -> np.ndarray:
+        """Of the diagonal, and then of the pattern."""
+        (low, high), diagonal = (
+            np.sort(self._places[self._pattern.indices], axis=1).T,
+            np.arange(len(self._first.nodes)),
+        )
+        return self._first.slots(np.append(diagonal, high), np.append(diagonal, low))
+
+    def _arranged(self, v: jax.Array, padding: float) -> jax.Array:
+        return take(jnp.append(v, jnp.full(1, padding, v.dtype)), self._first.nodes % (len(v) + 1))
 
     def factor(self, values: jax.Array, diagonal: jax.Array, in_parallel: bool) -> Factor:
         """`diagonal` is added to the matrix, and alone makes it quasi-definite."""
-        tables = self._tables
-        of_leaves, least = self._arranged(diagonal, jnp.full(1, self.core.padding_sign, diagonal.dtype))
-        leaves = jnp.pad(of_leaves, (len(tables.leaf), 0))
-        E, pivots = jnp.split(
-            add_at(leaves, tables.outer[1], take(values, tables.outer[0])), [len(tables.leaf)]
-        )
-        multipliers = E / take(pivots, tables.leaf)
-        terms = (
-            least,
-            take(values, tables.inner[0]),
-            -take(multipliers, tables.first) * take(E, tables.second),
-        )
-        slots = np.concatenate([tables.diagonal, tables.inner[1], tables.targets])
-        storage = sum_into(self.core.size, slots, jnp.concatenate(terms))
-        return Factor(pivots, multipliers, self.core.factor(storage, least, in_parallel))
+        least = self._arranged(diagonal, self.core.padding_sign)
+        storage = sum_into(self._first.size, self._slots, jnp.concatenate([least, values]))
+        return self._first.factor(storage, least, in_parallel)
 
     def solve(self, factor: Factor, v: jax.Array, in_parallel: bool) -> jax.Array:
-        tables, (on_leaves, on_core) = self._tables, self._arranged(v, jnp.zeros(1, v.dtype))
-        on_core = add_at(on_core, tables.position, -factor.multipliers * take(on_leaves, tables.leaf))
-        on_core = self.core.solve(factor.core, on_core, in_parallel)
-        terms = -factor.multipliers * take(on_core, tables.position)
-        return take(jnp.append(add_at(on_leaves / factor.pivots, tables.leaf, terms), on_core), tables.places)
+        return take(self._first.solve(factor, self._arranged(v, 0), in_parallel), self._places)

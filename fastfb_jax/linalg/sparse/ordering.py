@@ -36,6 +36,12 @@ def unusually_dense(degrees: np.ndarray) -> np.ndarray:
     return degrees > BORDER_DEGREE * (np.quantile(degrees, 0.9) if len(degrees) else 0)
 
 
+def hanging(graph: Graph) -> np.ndarray:
+    """Whether each node has at most one neighbour, which has others."""
+    few = degrees(graph) <= 1
+    return few & (graph @ few.astype(int) == 0)
+
+
 def subgraph(graph: Graph, nodes: np.ndarray) -> Graph:
     return graph[nodes][:, nodes]
 
@@ -92,15 +98,16 @@ def minimum_degree(graph: Graph) -> np.ndarray:
     return np.append(nodes[np.argsort(found.perm_c)], dense)
 
 
-def levels(graph: Graph) -> np.ndarray:
-    """Each node's distance from a far end of its component (George and Liu, 1979). Components take turns."""
+def levels(graph: Graph) -> list[np.ndarray]:
+    """Each node's distance from either end of its component (George and Liu, 1979). Components take turns."""
     count, component = csgraph.connected_components(graph, directed=False)
-    distance = np.zeros(graph.shape[0])
+    distance, found = np.zeros(graph.shape[0]), []
     ends = np.cumsum(np.bincount(component, minlength=count)) - 1
-    for _ in range(2):
+    for _ in range(3):
         farthest = np.lexsort((-degrees(graph), distance, component))[ends]
         distance = csgraph.dijkstra(graph, indices=farthest, unweighted=True, min_only=True)
-    return np.unique(component * float(graph.shape[0]) + distance, return_inverse=True)[1]
+        found.append(np.unique(component * float(graph.shape[0]) + distance, return_inverse=True)[1])
+    return found[1:]
 
 
 class Fill(NamedTuple):

@@ -9,13 +9,16 @@ from fastfb_jax.base import settings
 from fastfb_jax.linalg.patterns import Pattern
 from fastfb_jax.linalg.sparse import elimination, ordering, tiling
 from fastfb_jax.linalg.sparse.band import Band
-from fastfb_jax.linalg.sparse.elimination import Elimination
+from fastfb_jax.linalg.sparse.core import Core
+from fastfb_jax.linalg.sparse.elimination import Elimination, Leaves
 from fastfb_jax.linalg.sparse.ordering import Graph
 from fastfb_jax.linalg.sparse.tiles import Tiles
 
 # An accelerator takes a band that is this many times as large as the general factor, or small in any case.
 BAND_EXCESS = 16
 SMALL_BAND = 2**18
+# A second round of leaves is worth its kernels if it leaves a band of at most this share of the size.
+SECOND_ROUND = 0.5
 
 
 class Plans(NamedTuple):
@@ -44,7 +47,7 @@ def _general(pattern: Pattern, graph: Graph, negative: np.ndarray) -> Eliminatio
     if parts is None or elimination.pair_count(graph, parts.leaves) > settings.MAX_UPDATES:
         return None
     core = Tiles.of(elimination.remainder(graph, parts.leaves), negative, parts)
-    return None if core is None else Elimination(pattern, graph, parts.leaves, core)
+    return None if core is None else Elimination(pattern, Leaves(graph, parts.leaves, core))
 
 
 def _banded(pattern: Pattern, graph: Graph, negative: np.ndarray, side: np.ndarray) -> Elimination | None:
@@ -60,7 +63,16 @@ def _banded(pattern: Pattern, graph: Graph, negative: np.ndarray, side: np.ndarr
             and elimination.pair_count(graph, leaves) <= settings.MAX_UPDATES
         )
         if len(inner) and fits:
-            core = Band.of(elimination.remainder(graph, leaves), negative, inner, nodes[border])
-            if core.size <= settings.MAX_FACTOR_ENTRIES:
-                found.append(Elimination(pattern, graph, leaves, core))
+            core = _band(elimination.remainder(graph, leaves), negative, inner, nodes[border])
+            found.append(Elimination(pattern, Leaves(graph, leaves, core)))
+    found = [plan for plan in found if plan.core.size <= settings.MAX_FACTOR_ENTRIES]
     return min(found, key=lambda plan: plan.core.size, default=None)
+
+
+def _band(graph: Graph, negative: np.ndarray, inner: np.ndarray, border: np.ndarray) -> Core:
+    """Nodes that hang on one other, as the slacks of soft bounds do, would only widen the blocks."""
+    whole, hanging = Band.of(graph, negative, inner, border), ordering.hanging(graph)[inner]
+    if hanging.all() or not hanging.any():
+        return whole
+    core = Band.of(elimination.remainder(graph, inner[hanging]), negative, inner[~hanging], border)
+    return Leaves(graph, inner[hanging], core) if core.size <= SECOND_ROUND * whole.size else whole
