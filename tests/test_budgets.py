@@ -16,6 +16,7 @@ import fastfb_jax as fb
 from benchmarks.common import fused_kernels
 from benchmarks.large_problems.images import Restoration
 from benchmarks.speed.problems import dense_qps
+from benchmarks.structured import learning, problems
 from fastfb_jax.base import platform
 from tests.test_as_users_run import run
 
@@ -25,8 +26,11 @@ BUDGETS = {
     "dense QP with gradient": (355, 325),
     "batch of tiny QPs": (230, 195),
     "dense QP on an accelerator": (240, 235),
-    "sparse QP": (520, 515),
+    "sparse QP": (230, 228),
+    "sparse controller": (400, 412),
     "second-order cone": (335, 320),
+    "entropy": (176, 176),
+    "exponential cones": (428, 390),
     "wide lasso": (435, 420),
     "matrix-free": (282, 278),
     "deblurring": (236, 228),
@@ -56,6 +60,17 @@ def program(name):
         "second-order cone": (
             lambda B: fb.solve(fb.Composite(h=fb.LeastSquares(B, 1.0), A=B, g=fb.SecondOrderCone())).x,
             ones((12, 10)),
+        ),
+        "sparse controller": (lambda start: learning.ours(problems.masses(), start), ones(12)),
+        "entropy": (
+            lambda c: fb.solve(fb.Composite(fb.NegativeEntropy(), fb.Linear(c), A=ones((1, 20)), b=1.0)).x,
+            ones(20),
+        ),
+        "exponential cones": (
+            lambda c: (
+                fb.solve(fb.Composite(h=fb.Linear(c), A=lambda x: x + x[::-1], g=fb.ExponentialCone())).x
+            ),
+            ones((20, 3)),
         ),
         "wide lasso": (
             lambda B: fb.solve(fb.Composite(fb.L1(), fb.LeastSquares(B, 1.0))).x,

@@ -48,8 +48,11 @@ def planned(problem, name="cpu", **options):
         (SMALL, "cpu", {"precision": "float32"}, Algorithm.ACTIVE_SET, False),
         (SMALL, "cpu", {"max_iter": 60}, Algorithm.FAST_FB, False),
         (fb.Composite(A=np.ones((9, 3)), g=fb.Huber()), "cpu", {"rescue": True}, Algorithm.FAST_FB, False),
-        (fb.QP(CHAIN, np.ones(400), lb=0.0), "cpu", {}, Algorithm.INTERIOR, True),
-        (fb.QP(CHAIN, np.ones(400), lb=0.0), "cpu", {"rescue": False}, Algorithm.INTERIOR, False),
+        (fb.QP(CHAIN, np.ones(400), lb=0.0), "cpu", {}, Algorithm.INTERIOR, False),
+        (fb.QP(CHAIN, np.ones(400), lb=0.0), "cpu", {"precision": "float32"}, Algorithm.INTERIOR, True),
+        (fb.Composite(A=np.ones((3, 2)), g=fb.ExponentialCone()), "gpu", {}, Algorithm.INTERIOR, False),
+        (fb.Composite(A=np.ones((3, 2)), g=fb.SecondOrderCone()), "cpu", {}, Algorithm.FAST_FB, False),
+        (fb.QP(CHAIN, np.ones(400), lb=0.0), "cpu", {"rescue": True}, Algorithm.INTERIOR, True),
         (
             fb.Composite(fb.L1(), fb.LeastSquares(np.ones((128, 2048)), 1.0)),
             "cpu",

@@ -18,11 +18,13 @@ from fastfb_jax.compat.closures import Traced
 from fastfb_jax.engine.newton.system import (
     analyse,
     can_factorise,
+    has_sparse_factor,
     hessian_weights,
     is_small,
     kkt_system_at,
 )
 from fastfb_jax.engine.precision import is_self_contained
+from fastfb_jax.functions.atoms import Kind
 from fastfb_jax.linalg import krylov, least_squares, refinement
 from fastfb_jax.linalg.kkt.choice import choose_solver
 from fastfb_jax.linalg.kkt.solver import Usage
@@ -56,9 +58,17 @@ def is_dense(form: Form) -> bool:
     return sum(form.K.shape) <= settings.MAX_DENSE_JACOBIAN and not (sharded and _has_kkt_factor(form))
 
 
+def _doubts_go_to_svd(form: Form) -> bool:
+    """Beside a sparse factor, singular values cost hundreds of solves, so they wait until it has failed."""
+    large = sum(form.K.shape) > 2 * SMALL_SVD and form.dtype == jnp.float64
+    return is_dense(form) and not (large and has_sparse_factor(form))
+
+
 def _has_kkt_factor(form: Form) -> bool:
     """For a small prox that is not separable, forming N costs less than finding the eigenvectors of E."""
-    return (form.separable or sum(form.K.shape) > settings.MAX_DENSE_JACOBIAN) and can_factorise(form)
+    unknown = not form.separable and any(outline.of_kind(Kind.UNKNOWN) for outline in form.outlines())
+    small = settings.MAX_DENSE_JACOBIAN if unknown else SMALL_SVD
+    return (form.separable or sum(form.K.shape) > small) and can_factorise(form)
 
 
 class _Route(NamedTuple):
@@ -159,13 +169,18 @@ def _preconditioned(
     system: Optimality, near_inverse: Map, rhs: jax.Array, tol: Any, transposed: bool
 ) -> Answer:
     """Plain refinement, and Krylov steps where that is slow. If N can be formed, only regular cases count."""
-    dense, jacobian = is_dense(system.form), system.jacobian(transposed)
+    dense, jacobian = _doubts_go_to_svd(system.form), system.jacobian(transposed)
 
     def by_krylov(_: Any = None) -> Answer:
         steps = MAX_PRECONDITIONED_STEPS
         answer = refinement.twice(lambda r: krylov.gcr(jacobian, near_inverse, r, tol, steps), jacobian, rhs)
         if not dense:
-            return answer
+            if not is_dense(system.form):
+                return answer
+            singular = answer.converged & jnp.any(answer.unreachable != 0)
+            return loops.when(
+                singular, lambda _: refinement.least_squares(jacobian, near_inverse, rhs), answer
+            )
         exact = refinement.at_rounding(*tally(peaks=[rhs - jacobian(answer.x), answer.x, rhs]))
         return Answer(x=answer.x, converged=answer.converged & exact, unreachable=jnp.zeros_like(rhs))
 
@@ -221,27 +236,31 @@ def solve_by_basis(
     return answer._replace(converged=answer.converged & agrees)
 
 
+def _pooled_units(system: Optimality) -> jax.Array:
+    return system.form.pool(system.units) if system.form.scalable else system.units
+
+
 def _factorise_kkt(system: Optimality) -> PyTree:
     form, held = system.form, HELD_REGULARISATION(system.form.dtype)
     free = FREE_DUAL_REGULARISATION if analyse(form).inverts_x_weights else FREE_REGULARISATION
     least = jnp.where(system.is_x, free(form.dtype), held).astype(form.dtype)
-    (Q, E), steps = system.diagonalised(), system.units**2
+    (Q, E), steps = system.diagonalised(), _pooled_units(system) ** 2
     # Those of f and of g*, whose weights are the inverse of g's.
     weights = hessian_weights(E, Q.diagonal(steps), held, least)
     weights = weights if system.smoothing is None else weights + system.smoothing
     sides = Weights(*form.split(jnp.where(system.is_x, weights, 1 / weights)))
-    kkt = kkt_system_at(form, system.point.x).rotated(Q)
+    kkt = kkt_system_at(form, system.point.x).rotated(Q.scaled(form.factors(system.steps)))
     solver = choose_solver(kkt, Usage.ONCE).solver.setup(kkt, sides)
     return solver, sides, solver.factor(kkt, sides), Q, E
 
 
 def _solve_by_kkt(system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any, transposed: bool) -> Answer:
     (solver, weights, factor, Q, E), form = factors, system.form
-    kkt = kkt_system_at(form, system.point.x).rotated(Q)
+    kkt = kkt_system_at(form, system.point.x).rotated(Q.scaled(form.factors(system.steps)))
     # N is E times the KKT system, whose transpose differs only in the sign of λ.
     softened, sign = E + HELD_REGULARISATION(form.dtype) * (1 - E), -1 if transposed else 1
 
-    units = Q.diagonal(system.units)
+    units = Q.diagonal(_pooled_units(system))
     plain, soft = fuse((1 / units, 1 / (softened * units)))
     before, after = (plain, soft) if transposed else (soft, plain)
 

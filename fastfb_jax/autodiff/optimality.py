@@ -143,7 +143,7 @@ class Optimality(Struct):
         if self.smoothing is not None:
             shift = jnp.where(self.is_x, self.smoothing, 0)
             v, steps = v + shift * self.point.multipliers, steps + shift
-        Q = form.prox_jacobian(v, steps)[0]
+        Q = form.prox_jacobian(v, steps, form.factors(steps))[0]
         return Q, prox_eigenvalues(Q, self.prox_jacobian(), v)
 
     def residual(self, z: jax.Array) -> jax.Array:

@@ -58,6 +58,8 @@ def system_at(form: Form, outcome: Outcome, smoothing: jax.Array | None, equilib
     usable = _usable(outcome)
     point = jax.tree.map(lambda v: jnp.where(usable, v, 0), outcome.point)
     steps = jnp.where(usable, outcome.equilibrated_steps if equilibrated else outcome.natural_steps, 1)
+    # Smoothing adds to the steps, which would unbalance them.
+    steps = form.pool(steps) if smoothing is not None and form.scalable else steps
 
     def finite(leaf: Any) -> Any:
         return jnp.where(jnp.isfinite(leaf), leaf, 0) if tree.is_inexact(leaf) else leaf

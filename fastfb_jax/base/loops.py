@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from fastfb_jax.base import platform
 from fastfb_jax.base.struct import PyTree, Struct, leaves_and_structure
 from fastfb_jax.compat.tracing import varying_axes_of
 
@@ -103,6 +104,13 @@ def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carr
 
     branch = across_batch(jnp.max, condition.astype(jnp.int32))
     return lax.switch(branch, (lambda: varying(carry), updated))
+
+
+def when_dear(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`when`, for an update of a few dozen kernels. An accelerator would wait longer for the branch."""
+    if platform.known() in ("cpu", None):
+        return when(condition, update, carry)
+    return select(condition, update(carry), carry)
 
 
 def anywhere(condition: jax.Array) -> jax.Array:

@@ -67,10 +67,12 @@ def diagnose(form: Form, x: jax.Array, dual: jax.Array, tol: jax.Array, wanted: 
         return form.certified(guess.primal + steps * guess.multipliers, steps)
 
     steps = scales.steps(measure(form, scales, guess).size_ratio(scales))
-    steps = equilibrated_steps(form, nearest(steps), steps)
-    # A `Solution` holds no μ and u, so the nearest ones stand in.
+    first = nearest(steps)
+    steps = equilibrated_steps(form, first, steps)
+    # A `Solution` holds no μ and u, so the nearest ones stand in. On a cone, long steps magnify λ's rounding.
     point = nearest(steps)
-    returned = Point.of(x=x, mu=point.mu, u=point.u, dual=dual)
+    stand_in = point if form.separable else first
+    returned = Point.of(x=x, mu=stand_in.mu, u=stand_in.u, dual=dual)
     judged = judge(form, scales, returned, form.structure.resolution)
     on_rows, on_columns = sides(form, Squares.of(form), returned, gradient)
     system = Optimality.at(form, point, steps, wanted)

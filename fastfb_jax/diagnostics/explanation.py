@@ -159,7 +159,7 @@ def _ran_out(run: Run, solution: Solution) -> bool:
     if run.max_iter is not None or steps >= settings.MAX_ITER:
         return steps >= (run.max_iter or settings.MAX_ITER)
     if run.plan.algorithm is Algorithm.INTERIOR:
-        return bool(solution.residual > settings.NEAR_SOLUTION or steps < settings.PATIENCE)
+        return bool(solution.residual > settings.NEAR_SOLUTION)
     midway = run.plan.algorithm is not Algorithm.ACTIVE_SET and steps % settings.CHUNK
     return bool(midway or solution.residual > stall_level(SINGLE if run.form.b.size else run.arithmetic.data))
 

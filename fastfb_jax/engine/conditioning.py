@@ -9,6 +9,8 @@ run on the system that the derivative solves,
 until each of its rows has about unit length.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -59,6 +61,8 @@ def equilibrated_steps(form: Form, point: Point, given: jax.Array) -> jax.Array:
     if form.structure.logistic:
         diagonal = form.structure.B.squared().adjoint(form.loss_curvature(point.x))
     is_x = jnp.arange(len(given)) < point.size
+    # The ratios of the steps in a block stay, for they keep a cone's point well scaled.
+    within: Any = given / form.pool(given) if form.scalable else 1
 
     def curvature(tau: jax.Array, free: jax.Array) -> jax.Array:
         """For a semidefinite H the diagonal bounds the rest. A general one is sampled."""
@@ -87,10 +91,11 @@ def equilibrated_steps(form: Form, point: Point, given: jax.Array) -> jax.Array:
         (imbalance,) = tally(peaks=[present * jnp.log(lengths)])
         steps = _readable(form, point, trade * steps * jnp.where(is_x, 1 / lengths, lengths), given, jacobian)
         unfinished = imbalance > jnp.log(CONDITIONED)
-        return jnp.where(unfinished, count + 1, CONDITIONING_PASSES), form.pool(steps)
+        return jnp.where(unfinished, count + 1, CONDITIONING_PASSES), within * form.pool(steps)
 
     start = jnp.int32(0), given
-    return _power_of_four(loops.while_loop(lambda c: c[0] < CONDITIONING_PASSES, one_pass, start)[1])
+    steps = loops.while_loop(lambda c: c[0] < CONDITIONING_PASSES, one_pass, start)[1]
+    return within * _power_of_four(form.pool(steps) if form.scalable else steps)
 
 
 def _power_of_four(steps: jax.Array) -> jax.Array:

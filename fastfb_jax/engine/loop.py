@@ -101,7 +101,7 @@ def iterate(data: SolverData, begun: Progress, plan: Schedule) -> Progress:
     elif isinstance(plan.identification, int):
         opening = functools.partial(_round, True)
     end = refill.while_loop(LoopState.proceeds, body, data, as_carry(start), lanes, opening)
-    return Progress(**{name: getattr(end, name) for name in Progress._fields})
+    return begun._replace(**{name: getattr(end, name) for name in Progress._fields if name in end._fields})
 
 
 def _round(only_identifies: bool, data: SolverData, earlier: LoopState) -> LoopState:

@@ -85,7 +85,7 @@ def plan(
     chosen, why_splitting = _splitting(form, splitting)
     arithmetic, why_precision = _arithmetic(form, options, platform, chosen, prepared_in)
     algorithm, why = _algorithm(form, options, platform)
-    rescue, why_rescue = _rescue(algorithm, options.rescue)
+    rescue, why_rescue = _rescue(algorithm, options.rescue, arithmetic)
     if algorithm is Algorithm.ACTIVE_SET:
         chosen, why_splitting = ExactResolvent(), "the pivots find the whole resolvent"
     batches = _batches(form, platform, algorithm)
@@ -109,7 +109,7 @@ def _algorithm(form: Form, options: Options, platform: str) -> tuple[Algorithm, 
     if working_set.applies(form, options):
         return Algorithm.WORKING_SET, "the matrices are wide, and the solution is likely to be sparse"
     if interior.applies(form, options):
-        return Algorithm.INTERIOR, "the problem is sparse or has a semidefinite cone"
+        return Algorithm.INTERIOR, "the problem is sparse, or has a cone or a logarithm"
     return Algorithm.FAST_FB, obstacle
 
 
@@ -127,13 +127,15 @@ def _against_pivots(form: Form, options: Options, platform: str) -> str | None:
     return None
 
 
-def _rescue(algorithm: Algorithm, asked: bool | None) -> tuple[bool, str]:
+def _rescue(algorithm: Algorithm, asked: bool | None, arithmetic: Arithmetic) -> tuple[bool, str]:
     if algorithm is Algorithm.FAST_FB:
         return False, "these steps are the general loop"
     if asked is not None:
         return asked, "as asked"
     if algorithm is Algorithm.ACTIVE_SET:
         return False, "the pivots decide such problems alone"
+    if algorithm is Algorithm.INTERIOR and arithmetic.inner == DOUBLE:
+        return False, "in float64, interior-point steps decide such problems alone"
     return True, "this algorithm alone leaves some problems undecided"
 
 

@@ -46,7 +46,7 @@ def iterate(data: SolverData, begun: Progress, first: loop.Schedule) -> Progress
         plan = first._replace(pause=pause, attempts=(count > 0) | schedule.is_cheap(data))
         here, end = data.replace(scales=scales, setup=setup), before._replace(steps=steps)
         if choice.serves_general_h(data):
-            end = loops.when(count == 1, functools.partial(interior.iterate, _briefly(here)), end)
+            end = loops.when(count == 1, functools.partial(_interior, here), end)
         end = loop.iterate(here, end, plan)
         gained, judged = _judged(data, before, end)
         count = jnp.where(gained & ~end.running, RESCALED_STRETCHES, count) + 1
@@ -56,10 +56,11 @@ def iterate(data: SolverData, begun: Progress, first: loop.Schedule) -> Progress
     return loops.while_loop(lambda carry: carry[2].running, stretch, start)[2]
 
 
-def _briefly(data: SolverData) -> SolverData:
+def _interior(data: SolverData, start: Progress) -> Progress:
     """Interior-point steps have no line search, so they can cycle where the Hessian jumps."""
-    most = schedule.first_attempt(data) + 2 * settings.CHUNK + INTERIOR_STEPS
-    return data.replace(options=data.options._replace(max_iter=min(most, data.options.max_iter)))
+    most = schedule.first_attempt(data) + settings.CHUNK + INTERIOR_STEPS
+    data = data.replace(options=data.options._replace(max_iter=min(most, data.options.max_iter - 1)))
+    return interior.handed_over(data, start, interior.iterate(data, start)._replace(prox_steps=None))
 
 
 def _at(data: SolverData, x: jax.Array) -> tuple[ResidualScales, Setup, Steps]:

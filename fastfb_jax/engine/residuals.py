@@ -157,12 +157,14 @@ def judge(form: Form, scales: ResidualScales, point: Point, eps: float | None = 
             value = smooth + jnp.abs(penalty)
         # Where the objective is curved, it can be tiny beside all data without being zero.
         polyhedral = form.structure.quadratic and is_piecewise(form)
-        value += omega * (1 if polyhedral else scales.tol)
+        value += omega * (1 if polyhedral else scales.tol ** (3 if form.graded else 1))
+        # The largest x and the largest force bound the rounding, unless the objective can lie far below.
+        size = 0 if form.graded else primal_size
         # A product's rounding can have one sign in all entries, as that of an FFT has in the mean.
-        noise = eps * (settings.DATA_ROUNDINGS * terms + settings.ROUNDINGS * primal_size * sizes.slope)
+        noise = eps * (settings.DATA_ROUNDINGS * terms + settings.ROUNDINGS * size * sizes.slope)
         # For a quadratic h the duality gap is the difference of these two products.
         on_columns = jnp.maximum(jnp.abs(on_columns) - noise, 0)
-        gap = (jnp.abs(on_rows) + on_columns) / (value + rounding * primal_size * force)
+        gap = (jnp.abs(on_rows) + on_columns) / (value + rounding * (terms if form.graded else size * force))
         # Far along a ray, the terms are large enough to excuse anything but the gap.
         dual = jnp.maximum(dual, on_columns / (LENIENT_GAP * value))
     total = jnp.maximum(jnp.maximum(worst_row, worst_column), gap)

@@ -34,8 +34,7 @@ REWEIGHTING_LIMIT = settings.ByPrecision(100, 10)
 
 def length(form: Form, options: Options) -> int:
     """In steps. A chunk is left over, so that a solve which runs out of steps has a residual to report."""
-    alone = form.separable and not options.interior
-    most = REWEIGHTED_ROUNDS if alone else UNWEIGHTED_ROUNDS
+    most = REWEIGHTED_ROUNDS if form.separable else UNWEIGHTED_ROUNDS
     return settings.CHUNK * min(most, options.max_iter // settings.CHUNK - 1)
 
 

@@ -121,7 +121,7 @@ def prepare(
 
 def defers_setup(form: Form, splitting: Splitting, options: Options, plan: Plan) -> bool:
     """Whether most solves end before they need the splitting's own set-up."""
-    return plan.algorithm is Algorithm.WORKING_SET or reweighting.applies(form, splitting, options, False)
+    return plan.algorithm is not Algorithm.FAST_FB or reweighting.applies(form, splitting, options, False)
 
 
 def run(
@@ -176,6 +176,7 @@ def _outcome(data: SolverData, plan: Plan, end: Progress, fault: jax.Array, basi
     residual = jnp.where(forgiven, residuals.lenient, residuals.total)
     weight = residuals.size_ratio(scales)
     steps = scales.steps(weight if form.structure.quadratic else jnp.maximum(weight, end.steps.lipschitz))
+    steps = steps if end.prox_steps is None else end.prox_steps
     is_x = jnp.arange(len(steps)) < point.size
     proof = end.status == jnp.where(is_x, jnp.int32(Status.UNBOUNDED), jnp.int32(Status.INFEASIBLE))
     column, row = form.split(scales.units)

@@ -132,6 +132,7 @@ class Progress(NamedTuple):
     steps: Steps
     certificate: jax.Array
     seeking_feasibility: jax.Array
+    prox_steps: jax.Array | None = None  # under which the point was found, if they differ within a block
 
     @property
     def running(self) -> jax.Array:

@@ -1,4 +1,4 @@
-"""A function as a sum over blocks of simple convex sets, for the Newton steps that can use that."""
+"""A function as a sum over blocks of simple convex sets, for the second-order steps that can use that."""
 
 import enum
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from fastfb_jax.base.struct import PyTree
 from fastfb_jax.linalg.indexing import take
 from fastfb_jax.linalg.tree import Layout
 
-_PARAMETERS = ("lower", "upper", "curvature", "centre", "slope", "price")
+_PARAMETERS = ("lower", "upper", "curvature", "centre", "slope", "price", "exponent")
 
 
 class Kind(enum.Enum):
@@ -19,13 +19,24 @@ class Kind(enum.Enum):
     ELASTIC = enum.auto()  # the same, but p may lie outside, at `price` for each unit
     BALL = enum.auto()  # ‖p‖₂ ≤ upper
     LORENTZ = enum.auto()
+    ROTATED = enum.auto()  # 2·p₀·p₁ ≥ the squared length of the rest
+    EXPONENTIAL = enum.auto()
+    POWER = enum.auto()  # p₀ has the `exponent`
     SEMIDEFINITE = enum.auto()
-    SPECTRAL = enum.auto()  # a function of a symmetric matrix's eigenvalues
+    LOG_DET = enum.auto()  # −price·log det p
+    LOGARITHM = enum.auto()  # −price·log p
+    ENTROPY = enum.auto()  # price·p·log p
     SIMPLEX = enum.auto()  # bounds on entries, and a fixed sum
     UNKNOWN = enum.auto()  # only the blocks are known
 
 
-MATRIX_KINDS = Kind.SEMIDEFINITE, Kind.SPECTRAL
+MATRIX_KINDS = Kind.SEMIDEFINITE, Kind.LOG_DET
+TRIPLE_KINDS = Kind.EXPONENTIAL, Kind.POWER
+# These hold exponentials, powers and reciprocals, whose values can lie many orders from all data.
+GRADED_KINDS = *TRIPLE_KINDS, Kind.ROTATED
+# Some scalings of single entries leave these as they are, so their prox takes steps that differ in a block.
+SCALABLE_KINDS = *MATRIX_KINDS, *GRADED_KINDS
+_PRICED_KINDS = Kind.ELASTIC, Kind.LOG_DET, Kind.LOGARITHM, Kind.ENTROPY
 
 
 class Atom(NamedTuple):
@@ -43,6 +54,7 @@ class Atom(NamedTuple):
     centre: Any = 0.0
     slope: Any = 0.0
     price: Any = np.inf
+    exponent: Any = 0.0
 
     def of(self, vector: jax.Array) -> jax.Array:
         return take(vector, self.entries)
@@ -70,10 +82,10 @@ class Atom(NamedTuple):
             )
         if self.conjugate:
             return atom._replace(lower=weight * self.lower, upper=weight * self.upper)
-        return atom._replace(price=weight * self.price) if self.kind is Kind.ELASTIC else atom
+        return atom._replace(price=weight * self.price) if self.kind in _PRICED_KINDS else atom
 
     def conjugated(self) -> "Atom":
-        kind = Kind.UNKNOWN if self.kind in (Kind.SIMPLEX, Kind.ELASTIC) else self.kind
+        kind = Kind.UNKNOWN if self.kind in (Kind.SIMPLEX, *_PRICED_KINDS) else self.kind
         return self._replace(kind=kind, conjugate=not self.conjugate, centre=self.slope, slope=self.centre)
 
 

@@ -88,7 +88,7 @@ class Function(Struct):
         return tree.spread("step", jnp.exp(tree.total(jax.tree.map(jnp.log, steps)) / count), steps)
 
     def _prox_pooled(self, x: PyTree, steps: PyTree) -> PyTree:
-        """The prox, for steps that `_pool` leaves unchanged."""
+        """The prox, for steps that `_pool` leaves unchanged, or that are `problems.blocks.balanced`."""
         return self.prox(x, steps if self.separable else tree.Layout.of(steps).flatten(steps)[0])
 
     def _penalty(self, x: PyTree) -> jax.Array:

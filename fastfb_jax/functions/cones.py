@@ -1,4 +1,4 @@
-"""The non-negative orthant and the second-order cone."""
+"""The non-negative orthant and the second-order cones."""
 
 from typing import Any
 
@@ -67,3 +67,32 @@ class SecondOrderCone(Cone):
     def _atoms(self, x: PyTree) -> list[Atom]:
         size = one_array(self, x, 1).shape[-1]
         return atoms.intervals(x, lower=0.0) if size == 1 else atoms.blocks(Kind.LORENTZ, x, size)
+
+
+class RotatedCone(Cone):
+    """The set ‖x‖² ≤ 2·a·b with a, b ≥ 0, for (a, b, x) along the last axis.
+
+    The plain cone holds a + b and a − b, from which the smaller of the two cannot be recovered.
+    """
+
+    def project(self, x: jax.Array) -> jax.Array:
+        a, b, rest = x[..., :1], x[..., 1:2], x[..., 2:]
+        mean, half = (a + b) / 2, (a - b) / 2
+        radius, direction = polar(jnp.concatenate([half, rest * 0.5**0.5], -1), -1)
+        along, across = direction[..., :1], direction[..., 1:]
+        # (1 + along)·(1 − along) = ‖across‖², which gives the smaller without cancellation.
+        larger = jnp.where(along < 0, 1 - along, 1 + along)
+        smaller = jnp.sum(across**2, -1, keepdims=True) / larger
+        pair = jnp.where(along < 0, smaller, larger), jnp.where(along < 0, larger, smaller)
+        surface = (mean + radius) / 2 * jnp.concatenate([*pair, across * 2**0.5], -1)
+        return jnp.where(radius <= -mean, 0, jnp.where(radius < mean, x, surface))
+
+    def _prox_pooled(self, x: jax.Array, steps: jax.Array) -> jax.Array:
+        roots = jnp.sqrt(steps)
+        return roots * self.project(x / roots)
+
+    def _pool(self, steps: jax.Array) -> jax.Array:
+        return geometric_mean(steps, -1)
+
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return atoms.blocks(Kind.ROTATED, x, x.shape[-1])

@@ -2,6 +2,7 @@
 
 Its curved surface is made of the rays (ρ, 1, exp ρ), with outward normals (1, 1 − ρ, −exp −ρ). A point
 that projects onto a ray lies in the plane of that ray and its normal, which is one equation in ρ.
+In a metric that weighs z otherwise than x and y, exp(ρ − shift) takes the place of exp ρ.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom, Kind
+from fastfb_jax.functions.base import is_users
 from fastfb_jax.functions.common import freeze, geometric_mean, increasing_root, one_array, triples, unit
 from fastfb_jax.functions.cones import Cone
 
@@ -33,10 +35,10 @@ class _Frame(NamedTuple):
     normal_turn: jax.Array
 
 
-def _frame(rho: jax.Array) -> _Frame:
+def _frame(rho: jax.Array, shift: jax.Array) -> _Frame:
     # exp ρ is p/n with p, n ≤ 1. Clearing denominators leaves nothing that can overflow.
-    decay = jnp.exp(jnp.where(rho > 0, -rho, rho))
-    p, n = jnp.where(rho > 0, 1, decay), jnp.where(rho > 0, decay, 1)
+    decay = jnp.exp(jnp.where(rho > shift, shift - rho, rho - shift))
+    p, n = jnp.where(rho > shift, 1, decay), jnp.where(rho > shift, decay, 1)
     return _Frame(
         ray=jnp.stack([rho * n, n, p]),
         normal=jnp.stack([p, (1 - rho) * p, -n]),
@@ -47,7 +49,7 @@ def _frame(rho: jax.Array) -> _Frame:
 
 
 @jax.jit
-def _ratio(v: jax.Array) -> jax.Array:
+def _ratio(v: jax.Array, shift: jax.Array) -> jax.Array:
     """The ρ of a point that projects onto the curved surface."""
     x, y, _ = v
     limit = 1 / jnp.finfo(v.dtype).eps  # Beyond it, the frame no longer turns.
@@ -55,14 +57,14 @@ def _ratio(v: jax.Array) -> jax.Array:
     bounds = jnp.where(x > 0, 1 - y / x, -limit), jnp.where(y > 0, x / y, limit)
 
     def miss(rho: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.jvp(lambda rho: _dot(v, _frame(rho).across), (rho,), (jnp.ones_like(rho),))
+        return jax.jvp(lambda rho: _dot(v, _frame(rho, shift).across), (rho,), (jnp.ones_like(rho),))
 
     return increasing_root(miss, *jnp.clip(jnp.stack(bounds), -limit, limit))
 
 
-def _split(v: jax.Array, rho: jax.Array) -> tuple[_Frame, jax.Array, jax.Array, jax.Array]:
+def _split(v: jax.Array, rho: jax.Array, shift: jax.Array) -> tuple[_Frame, jax.Array, jax.Array, jax.Array]:
     """The frame, the projection, and the rates at which it and `v` move across as ρ changes."""
-    frame = _frame(rho)
+    frame = _frame(rho, shift)
     along, out = (_coordinate(v, axis) for axis in (frame.ray, frame.normal))
     along, out = jnp.where(along < 0, 0, along), jnp.where(out < 0, 0, out)
     rate = along * frame.ray_turn
@@ -73,21 +75,34 @@ def _split(v: jax.Array, rho: jax.Array) -> tuple[_Frame, jax.Array, jax.Array, 
 
 
 @jax.custom_jvp
-def _onto_surface(v: jax.Array) -> jax.Array:
-    return _split(v, _ratio(v))[1]
+def _onto_surface(v: jax.Array, shift: jax.Array) -> jax.Array:
+    return _split(v, _ratio(v, shift), shift)[1]
 
 
 @_onto_surface.defjvp
 def _onto_surface_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    (v,), (dv,) = primals, tangents
+    v, shift, dv = primals[0], jax.lax.stop_gradient(primals[1]), tangents[0]
     fixed, still = freeze(v)
-    rho = _ratio(fixed)
+    rho = _ratio(fixed, shift)
     # A step of length zero gives ρ its implicit derivative, which second derivatives need.
-    frame, _, _, total_rate = _split(fixed, rho)
+    frame, _, _, total_rate = _split(fixed, rho, shift)
     rho -= _dot(still, frame.across) / total_rate
-    frame, nearest, rate, total_rate = _split(v, rho)
+    frame, nearest, rate, total_rate = _split(v, rho, shift)
     along, across = _coordinate(dv, frame.ray), rate / total_rate * _coordinate(dv, frame.across)
     return nearest, along[None] * frame.ray + across[None] * frame.across
+
+
+def _projected(v: jax.Array, shift: jax.Array) -> jax.Array:
+    r, s, t = jax.lax.stop_gradient(v)
+    edge = jnp.log(jnp.abs(t)) - jnp.log(jnp.where(t > 0, s, r))
+    inside = (s > 0) & (t > 0) & (r < s * (edge + shift))
+    polar = (r > 0) & (t < 0) & (s <= r * (1 + edge - shift))
+    corner = (r <= 0) & (s <= 0)
+    # In these three regions the projection keeps some entries and clears the rest.
+    kept = jnp.stack([inside | corner, inside, inside | (corner & (t > 0))])
+    flat, scale = (inside | polar | corner)[None], unit(v, 0)
+    curved = scale * _onto_surface(jnp.where(flat, 1, v / scale), shift)
+    return jnp.where(flat, jnp.where(kept, v, 0), curved)
 
 
 class ExponentialCone(Cone):
@@ -102,18 +117,17 @@ class ExponentialCone(Cone):
 
     def project(self, x: jax.Array) -> jax.Array:
         v = triples(self, x)
-        r, s, t = jax.lax.stop_gradient(v)
-        inside = (s > 0) & (t > 0) & (r < s * (jnp.log(t) - jnp.log(s)))
-        polar = (r > 0) & (t < 0) & (s <= r * (1 + jnp.log(-t) - jnp.log(r)))
-        corner = (r <= 0) & (s <= 0)
-        # In these three regions the projection keeps some entries and clears the rest.
-        kept = jnp.stack([inside | corner, inside, inside | (corner & (t > 0))])
-        flat, scale = (inside | polar | corner)[None], unit(v, 0)
-        curved = scale * _onto_surface(jnp.where(flat, 1, v / scale))
-        return jnp.moveaxis(jnp.where(flat, jnp.where(kept, v, 0), curved), 0, -1)
+        return jnp.moveaxis(_projected(v, jnp.zeros_like(v[0])), 0, -1)
+
+    def _prox_pooled(self, x: jax.Array, steps: jax.Array) -> jax.Array:
+        if is_users(self):
+            return super()._prox_pooled(x, steps)
+        steps = triples(self, steps)
+        roots = jnp.sqrt(steps / steps[:1])
+        return jnp.moveaxis(roots * _projected(triples(self, x) / roots, jnp.log(roots[2])), 0, -1)
 
     def _pool(self, steps: jax.Array) -> jax.Array:
         return geometric_mean(one_array(self, steps, 1), -1)
 
     def _atoms(self, x: jax.Array) -> list[Atom]:
-        return atoms.blocks(Kind.UNKNOWN, x, 3)
+        return atoms.blocks(Kind.EXPONENTIAL, x, 3)

@@ -20,7 +20,17 @@ from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.base import Function
 from fastfb_jax.functions.common import freeze, geometric_mean, like, unit
 from fastfb_jax.functions.logarithmic import barrier_prox
-from fastfb_jax.functions.spectral import MATRIX, PSDCone, column, eigh, row, sandwich, squares, symmetric
+from fastfb_jax.functions.spectral import (
+    MATRIX,
+    PSDCone,
+    column,
+    congruence,
+    eigh,
+    row,
+    sandwich,
+    squares,
+    symmetric,
+)
 from fastfb_jax.linalg.products import dot
 
 
@@ -85,8 +95,8 @@ class LogDet(Function):
         return self._prox_pooled(x, jnp.broadcast_to(like(step, x), x.shape))
 
     def _prox_pooled(self, x: jax.Array, steps: jax.Array) -> jax.Array:
-        x = squares(self, x)
-        return symmetric(_prox(symmetric(x), like(self.weight, x) * steps[..., :1, :1]))
+        x, factors = squares(self, x), congruence(steps)
+        return factors * symmetric(_prox(symmetric(x) / factors, like(self.weight, x) * steps[..., :1, :1]))
 
     def _penalty(self, x: jax.Array) -> jax.Array:
         x = symmetric(squares(self, x))
@@ -105,7 +115,9 @@ class LogDet(Function):
         return PSDCone()._recession(d)
 
     def _atoms(self, x: PyTree) -> list[Atom]:
-        return atoms.blocks(Kind.SPECTRAL, x, squares(self, x).shape[-1] ** 2)
+        size = squares(self, x).shape[-1] ** 2
+        kind = Kind.LOGARITHM if size == 1 else Kind.LOG_DET
+        return atoms.blocks(kind, x, size, price=self.weight)
 
     def _admissible(self) -> Any:
         return (self.weight > 0) & (self.weight < jnp.inf)

@@ -1,13 +1,15 @@
 """Negative entropy and the logarithmic barrier."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base.checks import as_real_tree, require
 from fastfb_jax.base.struct import PyTree
-from fastfb_jax.functions.common import everywhere
+from fastfb_jax.functions import atoms
+from fastfb_jax.functions.atoms import Atom, Kind
+from fastfb_jax.functions.common import everywhere, flatten
 from fastfb_jax.functions.entrywise import Entrywise
 from fastfb_jax.linalg import tree
 
@@ -18,7 +20,7 @@ def finite_log(x: jax.Array) -> jax.Array:
     return jnp.log(jnp.where(x > tiny**0.45, x, jnp.maximum(jax.lax.stop_gradient(x), tiny)))
 
 
-def _wright_omega(z: jax.Array) -> jax.Array:
+def wright_omega(z: jax.Array) -> jax.Array:
     """The root ω of ω + log ω = z."""
     floor = jnp.log(jnp.finfo(z.dtype).eps)  # Below it, ω is exp(z) to rounding.
     target = jnp.maximum(z, floor)
@@ -32,7 +34,7 @@ def _wright_omega(z: jax.Array) -> jax.Array:
 @jax.custom_jvp
 def _entropy_prox(x: jax.Array, step: jax.Array) -> jax.Array:
     """The root u of u + step·(1 + log u) = x."""
-    return step * _wright_omega(x / step - 1 - jnp.log(step))
+    return step * wright_omega(x / step - 1 - jnp.log(step))
 
 
 @_entropy_prox.defjvp
@@ -55,6 +57,8 @@ class _Logarithmic(Entrywise):
 
     weight: PyTree
 
+    _kind: ClassVar[Kind]
+
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = as_real_tree("weight", weight)
         require("weight", self.weight, lambda v: ~(v <= 0), "positive")
@@ -68,6 +72,9 @@ class _Logarithmic(Entrywise):
     def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
         return jax.tree.map(lambda y: jnp.minimum(y, 0), y), 0.0
 
+    def _atoms(self, x: PyTree) -> list[Atom]:
+        return atoms.blocks(self._kind, x, 1, price=flatten(tree.spread("weight", self.weight, x))[:, None])
+
     def _admissible(self) -> Any:
         return everywhere(lambda w: (w > 0) & (w < jnp.inf), self.weight)
 
@@ -79,6 +86,8 @@ class NegativeEntropy(_Logarithmic):
         >>> print(fb.NegativeEntropy().prox(jnp.array([2.0]), 1.0).round(6))
         [1.]
     """
+
+    _kind = Kind.ENTROPY
 
     def _outside(self, x: jax.Array) -> jax.Array:
         return x < 0
@@ -97,6 +106,8 @@ class LogBarrier(_Logarithmic):
         >>> print(fb.LogBarrier().prox(jnp.array([0.0, 3.0]), 4.0))
         [2. 4.]
     """
+
+    _kind = Kind.LOGARITHM
 
     def _outside(self, x: jax.Array) -> jax.Array:
         return x <= 0

@@ -2,9 +2,10 @@
 
 A point (x₀, y₀, z₀) that projects onto the curved surface keeps the part r of |z₀| and loses the rest, m:
 
-    x² − x₀·x = α·r·m,    y² − y₀·y = (1 − α)·r·m,    α·log x + (1 − α)·log y = log r
+    x² − x₀·x = α·r·m,    y² − y₀·y = (1 − α)·r·m,    α·log x + (1 − α)·log y + shift = log r
 
 That is one equation (Hien, 2015). It is solved for θ = log(r/m), in which it is nearly linear.
+The shift comes from a metric that weighs the three entries differently.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ import numpy as np
 from fastfb_jax.base.checks import as_real, require
 from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom, Kind
+from fastfb_jax.functions.base import is_users
 from fastfb_jax.functions.common import everywhere, freeze, geometric_mean, increasing_root, triples, unit
 from fastfb_jax.functions.cones import Cone
 from fastfb_jax.functions.logarithmic import barrier_prox
@@ -30,13 +32,14 @@ class _Trial(NamedTuple):
     lost: jax.Array  # m/z₀
     units: jax.Array  # √(α·r·m), in which the quadratic reads u² − u₀·u = 1, so that no square underflows
     u: jax.Array
+    shift: jax.Array
 
     @classmethod
-    def at(cls, v: jax.Array, alpha: jax.Array, theta: jax.Array) -> "_Trial":
+    def at(cls, v: jax.Array, alpha: jax.Array, shift: jax.Array, theta: jax.Array) -> "_Trial":
         weights = jnp.stack([alpha, 1 - alpha])
         kept, lost = jax.nn.sigmoid(theta[None]), jax.nn.sigmoid(-theta[None])
         units = v[2:] * jnp.sqrt(weights * kept * lost)
-        return cls(weights, kept, lost, units, barrier_prox(v[:2] / units, jnp.ones_like(units)))
+        return cls(weights, kept, lost, units, barrier_prox(v[:2] / units, jnp.ones_like(units)), shift)
 
     def _mean(self, pair: jax.Array) -> jax.Array:
         return jnp.sum(self.weights * pair, 0, keepdims=True)
@@ -49,19 +52,20 @@ class _Trial(NamedTuple):
         return jax.nn.sigmoid(2 * jnp.log(self.u)), jax.nn.sigmoid(-2 * jnp.log(self.u))
 
     def miss(self) -> tuple[jax.Array, jax.Array]:
-        """log r − α·log x − (1 − α)·log y, and its slope in θ."""
+        """log r − α·log x − (1 − α)·log y − shift, and its slope in θ."""
         own, added = self._shares()
         value = self._mean(jnp.log(self.kept / (self.lost * self.weights)) / 2 - jnp.log(self.u))
-        return value[0], self._mean(self.kept * added + self.lost * own)[0]
+        return value[0] - self.shift, self._mean(self.kept * added + self.lost * own)[0]
 
-    def change(self, dv: jax.Array, dalpha: jax.Array) -> jax.Array:
+    def change(self, dv: jax.Array, dalpha: jax.Array, dshift: jax.Array) -> jax.Array:
         """The derivative of the point, from the three equations, in terms that stay bounded."""
         (own, added), slope = self._shares(), self.miss()[1][None]
         dweights, mixed = jnp.stack([dalpha, -dalpha]), jnp.sqrt(self.kept * self.lost)
         tilt = jnp.sqrt(self.weights) / (self.u + 1 / self.u)
         moved = dv[:2] + self.units / (self.u * self.weights) * dweights
-        by_alpha = self.units / jnp.sqrt(self.weights) * jnp.log(self.units * self.u) * dweights
-        along = jnp.sum(tilt * moved + by_alpha, 0, keepdims=True)
+        lengths = self.units / jnp.sqrt(self.weights)
+        by_alpha = lengths * jnp.log(self.units * self.u) * dweights
+        along = jnp.sum(tilt * moved + by_alpha, 0, keepdims=True) + lengths[:1] * dshift[None]
         return jnp.concatenate(
             [
                 own * moved + tilt / slope * (mixed * dv[2:] - (self.kept - self.lost) * along),
@@ -71,25 +75,25 @@ class _Trial(NamedTuple):
 
 
 @jax.jit
-def _log_odds(v: jax.Array, alpha: jax.Array) -> jax.Array:
+def _log_odds(v: jax.Array, alpha: jax.Array, shift: jax.Array) -> jax.Array:
     # Beyond this, r or m is far below the rounding of z₀.
     limit = jnp.full_like(alpha, -1.25 * np.log(jnp.finfo(v.dtype).eps))
-    return increasing_root(lambda theta: _Trial.at(v, alpha, theta).miss(), -limit, limit)
+    return increasing_root(lambda theta: _Trial.at(v, alpha, shift, theta).miss(), -limit, limit)
 
 
 @jax.custom_jvp
-def _onto_surface(v: jax.Array, alpha: jax.Array) -> jax.Array:
+def _onto_surface(v: jax.Array, alpha: jax.Array, shift: jax.Array) -> jax.Array:
     """For entries up to 1, and a positive z₀."""
-    return _Trial.at(v, alpha, _log_odds(v, alpha)).point(v)
+    return _Trial.at(v, alpha, shift, _log_odds(v, alpha, shift)).point(v)
 
 
 @_onto_surface.defjvp
 def _onto_surface_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    v, alpha = primals
+    v, alpha, shift = primals
     theta = _log_odds(*jax.lax.stop_gradient(primals))
     # A step of length zero gives θ its implicit derivative, which second derivatives need.
-    miss, slope = _Trial.at(v, alpha, theta).miss()
-    trial = _Trial.at(v, alpha, theta - freeze(miss)[1] / jax.lax.stop_gradient(slope))
+    miss, slope = _Trial.at(v, alpha, shift, theta).miss()
+    trial = _Trial.at(v, alpha, shift, theta - freeze(miss)[1] / jax.lax.stop_gradient(slope))
     return trial.point(v), trial.change(*tangents)
 
 
@@ -118,30 +122,44 @@ class PowerCone(Cone):
 
     def project(self, x: jax.Array) -> jax.Array:
         v = triples(self, x)
+        return self._projected(v, jnp.ones_like(v))
+
+    def _prox_pooled(self, x: jax.Array, steps: jax.Array) -> jax.Array:
+        if is_users(self):
+            return super()._prox_pooled(x, steps)
+        steps = triples(self, steps)
+        return self._projected(triples(self, x), jnp.sqrt(steps / steps[2:]))
+
+    def _projected(self, v: jax.Array, roots: jax.Array) -> jax.Array:
+        v, logs = v / roots, jnp.log(roots)
         alpha, scale = tree.spread("alpha", self.alpha, v[0]), unit(v, 0)
+        shift = alpha * logs[0] + (1 - alpha) * logs[1]
         fixed, weights = jax.lax.stop_gradient((v / scale, jnp.stack([alpha, 1 - alpha])))
         size = jnp.abs(fixed[2])
 
         def dominates(pair: jax.Array) -> jax.Array:
             return jnp.sum(weights * jnp.log(pair), 0) - jnp.log(size)
 
-        inside = jnp.all(fixed[:2] > 0, 0) & (dominates(fixed[:2]) > 0)
-        polar = jnp.all(fixed[:2] <= 0, 0) & ((size == 0) | (dominates(-fixed[:2] / weights) >= 0))
+        inside = jnp.all(fixed[:2] > 0, 0) & (dominates(fixed[:2]) > -shift)
+        polar = jnp.all(fixed[:2] <= 0, 0) & ((size == 0) | (dominates(-fixed[:2] / weights) >= shift))
         # At z₀ = 0 there is no equation, so the derivative is that of a point just beside it.
         lift = jnp.maximum(jnp.finfo(v.dtype).eps ** 1.5 - size, 0)
         sign = jnp.where(fixed[2] < 0, -1, 1).astype(v.dtype)
         signs = jnp.stack([jnp.ones_like(sign), jnp.ones_like(sign), sign])
         flat = (inside | polar)[None]
-        found = _onto_surface(jnp.where(flat, 1, (signs * v / scale).at[2].add(lift)), alpha)
+        found = _onto_surface(jnp.where(flat, 1, (signs * v / scale).at[2].add(lift)), alpha, shift)
         face = jnp.concatenate([jnp.maximum(fixed[:2], 0), jnp.zeros_like(size)[None]])
         found = jnp.where((lift > 0)[None], face + freeze(found)[1], found)
-        return jnp.moveaxis(jnp.where(flat, jnp.where(inside[None], v, 0), scale * signs * found), 0, -1)
+        return jnp.moveaxis(
+            roots * jnp.where(flat, jnp.where(inside[None], v, 0), scale * signs * found), 0, -1
+        )
 
     def _pool(self, steps: jax.Array) -> jax.Array:
         return jnp.moveaxis(geometric_mean(triples(self, steps), 0), 0, -1)
 
     def _atoms(self, x: jax.Array) -> list[Atom]:
-        return atoms.blocks(Kind.UNKNOWN, x, 3)
+        alpha = tree.spread("alpha", self.alpha, triples(self, x)[0])
+        return atoms.blocks(Kind.POWER, x, 3, exponent=alpha.reshape(-1, 1))
 
     def _admissible(self) -> Any:
         return everywhere(_is_exponent, self.alpha)

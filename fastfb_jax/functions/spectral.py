@@ -88,6 +88,13 @@ def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Arra
     return result, _positive_change(values + jnp.linalg.diagonal(change), q, *tangents)
 
 
+def congruence(steps: jax.Array) -> jax.Array:
+    """The factors dᵢ·dⱼ, with d₀ = 1, whose squares are in proportion to balanced steps."""
+    diagonal = jnp.diagonal(steps, axis1=-2, axis2=-1)
+    roots = jnp.sqrt(jnp.sqrt(diagonal / diagonal[..., :1]))
+    return column(roots) * row(roots)
+
+
 class PSDCone(Cone):
     """The symmetric positive semidefinite matrices, on the last two axes. Leading axes make a product.
 
@@ -105,6 +112,10 @@ class PSDCone(Cone):
         x = symmetric(squares(self, x))
         scale = unit(x, MATRIX)
         return scale * symmetric(_positive_part(x / scale))
+
+    def _prox_pooled(self, x: jax.Array, steps: jax.Array) -> jax.Array:
+        factors = congruence(squares(self, steps))
+        return factors * super()._prox_pooled(squares(self, x) / factors, steps)
 
     def _pool(self, steps: jax.Array) -> jax.Array:
         return geometric_mean(one_array(self, steps, 2), MATRIX)

@@ -7,11 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from fastfb_jax.base.batching import instancewise
 from fastfb_jax.base.struct import Struct
 from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.products import dot
+
+SMALL_ORDER = 6
 
 _HALF = 0.5**0.5
 
@@ -46,10 +49,21 @@ class Explicit(Frame):
     vectors: jax.Array
 
     def into(self, v: jax.Array) -> jax.Array:
-        return dot(v[:, None], self.vectors)[:, 0]
+        return times(self.vectors.mT, v)
 
     def back(self, v: jax.Array) -> jax.Array:
-        return dot(self.vectors, v[..., None])[..., 0]
+        return times(self.vectors, v)
+
+    @classmethod
+    def spanning(cls, first: jax.Array, second: jax.Array) -> "Explicit":
+        """For orthogonal vectors of three entries, either of which may be inexact where it is short."""
+        longer = length(first) > length(second)
+        first, second = jnp.where(longer, first, second), jnp.where(longer, second, first)
+        first = first / nonzero(length(first))
+        across = jnp.cross(first, second)
+        size = length(across)
+        vectors = jnp.stack([first, jnp.cross(across, first) / nonzero(size), across / nonzero(size)], -1)
+        return cls(jnp.where(size[..., None] > 0, vectors, jnp.eye(3, dtype=first.dtype)[None]))
 
 
 class Reflection(Frame):
@@ -82,16 +96,27 @@ class LorentzFrame(Frame):
     def of(cls, point: jax.Array) -> "LorentzFrame":
         return cls(Reflection.onto(point[:, 1:]))
 
-    @staticmethod
-    def _mixed(v: jax.Array) -> jax.Array:
-        return jnp.concatenate([_HALF * (v[:, :1] + v[:, 1:2]), _HALF * (v[:, :1] - v[:, 1:2]), v[:, 2:]], 1)
-
     def into(self, v: jax.Array) -> jax.Array:
-        return self._mixed(jnp.concatenate([v[:, :1], self.rest.into(v[:, 1:])], 1))
+        return mixed(jnp.concatenate([v[:, :1], self.rest.into(v[:, 1:])], 1))
 
     def back(self, v: jax.Array) -> jax.Array:
-        v = self._mixed(v)
+        v = mixed(v)
         return jnp.concatenate([v[:, :1], self.rest.back(v[:, 1:])], 1)
+
+
+class RotatedFrame(LorentzFrame):
+    """The same for a rotated cone. `of` takes a point of the plain one."""
+
+    def into(self, v: jax.Array) -> jax.Array:
+        return super().into(mixed(v))
+
+    def back(self, v: jax.Array) -> jax.Array:
+        return mixed(super().back(v))
+
+
+def mixed(v: jax.Array) -> jax.Array:
+    """With the sum and the difference of the first two entries, over √2. It is its own inverse."""
+    return jnp.concatenate([_HALF * (v[:, :1] + v[:, 1:2]), _HALF * (v[:, :1] - v[:, 1:2]), v[:, 2:]], 1)
 
 
 class Congruence(Frame):
@@ -110,13 +135,13 @@ class Congruence(Frame):
 
     def into(self, v: jax.Array) -> jax.Array:
         V = as_matrices(v)
-        symmetric = dot(dot(self.vectors.mT, V + V.mT), self.vectors)
+        symmetric = products(products(self.vectors.mT, V + V.mT), self.vectors)
         return (self._scales() * jnp.where(self.is_skew(V.shape[-1]), V - V.mT, symmetric)).reshape(v.shape)
 
     def back(self, v: jax.Array) -> jax.Array:
         V = self._scales() * as_matrices(v)
         skew = jnp.where(self.is_skew(V.shape[-1]), V, 0)
-        half = dot(dot(self.vectors, V - skew), self.vectors.mT)
+        half = products(products(self.vectors, V - skew), self.vectors.mT)
         return ((half + half.mT) + (skew - skew.mT)).reshape(v.shape)
 
 
@@ -126,6 +151,22 @@ def inner(a: jax.Array, b: jax.Array) -> jax.Array:
     if products.shape[-1] > 4:
         return jnp.sum(products, -1, keepdims=True)
     return sum((products[..., k : k + 1] for k in range(1, products.shape[-1])), products[..., :1])
+
+
+def products(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Of two stacks of square matrices. Small ones are written out, since a library takes them one by one."""
+    if a.shape[-1] > SMALL_ORDER:
+        return dot(a, b)
+    terms = [a[..., k : k + 1] * b[:, k : k + 1] for k in range(a.shape[-1])]
+    return lax.optimization_barrier(sum(terms[1:], terms[0]))
+
+
+def times(matrices: jax.Array, v: jax.Array) -> jax.Array:
+    if v.shape[-1] > 4:
+        return dot(matrices, v[..., None])[..., 0]
+    return sum(
+        (matrices[..., k] * v[:, k : k + 1] for k in range(1, v.shape[-1])), matrices[..., 0] * v[:, :1]
+    )
 
 
 def length(v: jax.Array) -> jax.Array:

@@ -17,6 +17,8 @@ REFINEMENT_STEPS = 6
 SETTLED_POWERS = (0.4, 1.3)
 # A residual within this many roundings cannot be lowered.
 RESIDUAL_ROUNDINGS = 30
+# A singular value near the regularisation is reached by one run and not by the next, which shows above this.
+LEAST_SQUARES_ERROR = 1e-5
 
 
 class Answer(NamedTuple):
@@ -56,6 +58,24 @@ def richardson(apply: Map, near_inverse: Map, rhs: jax.Array, most: int = REFINE
     start = _Refinement(steps=jnp.int32(0), x=zeros, residual=rhs, settled=~yes, proceed=yes)
     end = loops.while_loop(lambda state: state.proceed, step, start)
     return Answer(x=end.x, converged=end.settled, unreachable=zeros)
+
+
+def least_squares(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
+    """For a singular system and the inverse of a regularised one, by iterated Tikhonov regularisation.
+
+    A first run of refinement leaves as its residual what cannot be reached. A second solves for the rest, and
+    a third for the image of that solution, which drops what rounding has added along the null space.
+    """
+
+    def run(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        count, wanted, _, unreachable = carry
+        x = loops.repeat(lambda x: x + near_inverse(wanted - apply(x)), jnp.zeros_like(rhs), REFINEMENT_STEPS)
+        image = apply(x)
+        return count + 1, image, x, jnp.where(count == 0, rhs - image, unreachable)
+
+    _, image, x, unreachable = loops.repeat(run, (jnp.int32(0), rhs, rhs, rhs), 3)
+    error, size = tally(peaks=[rhs - unreachable - image, rhs])
+    return Answer(x=x, converged=error <= LEAST_SQUARES_ERROR * size, unreachable=unreachable)
 
 
 def twice(solve: Callable[[jax.Array], Answer], apply: Map, rhs: jax.Array) -> Answer:

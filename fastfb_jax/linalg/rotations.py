@@ -17,11 +17,14 @@ from fastfb_jax.linalg.patterns import Pattern
 
 
 class Partition:
-    """The blocks of a vector, in stacks of one size. Each row of a stack lists the entries of a block."""
+    """The blocks of a vector, in stacks of one size. Each row of a stack lists the entries of a block.
 
-    def __init__(self, size: int, stacks: Sequence[np.ndarray]) -> None:
-        self.size, self.stacks = size, tuple(stacks)
-        self._key = size, tuple((stack.shape, stack.tobytes()) for stack in stacks)
+    The `long` stacks have few and large blocks, each with equal weights from its third entry on.
+    """
+
+    def __init__(self, size: int, stacks: Sequence[np.ndarray], long: Sequence[int] = ()) -> None:
+        self.size, self.stacks, self.long = size, tuple(stacks), tuple(long)
+        self._key = size, tuple((stack.shape, stack.tobytes()) for stack in stacks), self.long
 
     @functools.cached_property
     def rest(self) -> np.ndarray:
@@ -43,10 +46,23 @@ class Rotation(Struct):
 
     frames: tuple[Frame, ...]
     partition: Partition = static()
+    scales: jax.Array | None = None  # with which it is diag(scales)·Q, and no longer orthogonal
 
     @property
     def is_identity(self) -> bool:
-        return not self.partition.stacks
+        return not self.partition.stacks and self.scales is None
+
+    def parted(self) -> tuple["Rotation", "Rotation"]:
+        """That of the other stacks, which keeps the scales, and that of the long ones."""
+
+        def of(wanted: Sequence[int]) -> Rotation:
+            frames = tuple(self.frames[k] for k in wanted if self.frames)
+            return Rotation(
+                frames, Partition(self.partition.size, [self.partition.stacks[k] for k in wanted])
+            )
+
+        others = [k for k in range(len(self.partition.stacks)) if k not in self.partition.long]
+        return of(others).replace(scales=self.scales), of(self.partition.long)
 
     def _turned(self, name: str, v: jax.Array) -> jax.Array:
         if self.is_identity:
@@ -59,11 +75,12 @@ class Rotation(Struct):
 
     def into(self, v: jax.Array) -> jax.Array:
         """Qᵀ·v."""
-        return self._turned("into", v)
+        return self._turned("into", v if self.scales is None else self.scales * v)
 
     def back(self, v: jax.Array) -> jax.Array:
         """Q·v."""
-        return self._turned("back", v)
+        v = self._turned("back", v)
+        return v if self.scales is None else self.scales * v
 
     def diagonal(self, entries: jax.Array) -> jax.Array:
         """Qᵀ·diag(entries)·Q, for entries that are equal wherever Q mixes them."""
@@ -81,6 +98,14 @@ class Rotations(NamedTuple):
             return v
         parts = jnp.split(v, [self.x.partition.size])
         return jnp.concatenate([getattr(side, name)(part) for side, part in zip(self, parts, strict=True)])
+
+    def scaled(self, factors: jax.Array | None) -> "Rotations":
+        """For a KKT system in x and Kx, each over its factors. Those are 1 outside the blocks."""
+        if factors is None:
+            return self
+        on_x, on_u = jnp.split(factors, [self.x.partition.size])
+        pairs = zip(self, (on_x, 1 / on_u), strict=True)
+        return Rotations(*(Q if Q.is_identity else Q.replace(scales=scales) for Q, scales in pairs))
 
     def into(self, v: jax.Array) -> jax.Array:
         return self._both("into", v)
@@ -163,7 +188,9 @@ class Rotated(Operator):
         spread = self._spread()
         if spread is None:
             return super().entries()
-        values = self.matrix.entries()
+        values, pattern = self.matrix.entries(), self.matrix.pattern
+        if self.rotation.scales is not None and pattern is not None:
+            values = values * take(self.rotation.scales, pattern.indices[:, self.axis])
         parts = [take(values, spread.kept)]
         for frame, stack, (chosen, places) in zip(
             self.rotation.frames, self.rotation.partition.stacks, spread.moved, strict=True

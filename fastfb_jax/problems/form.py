@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from fastfb_jax.base.struct import Struct, instances, static
 from fastfb_jax.compat.closures import Traced
+from fastfb_jax.functions.atoms import GRADED_KINDS
 from fastfb_jax.functions.base import Function
 from fastfb_jax.linalg import operators, tree
 from fastfb_jax.linalg.compensated import Pair, combination
@@ -284,13 +285,31 @@ class Form(Struct):
     def separable(self) -> bool:
         return self.f.separable and self.g.separable
 
-    def prox_jacobian(self, v: jax.Array, steps: jax.Array) -> tuple[Rotations, jax.Array]:
-        """The eigenvectors and eigenvalues of the Jacobian of F's prox."""
+    @property
+    def scalable(self) -> bool:
+        """Whether steps may differ within a block."""
+        return not self.separable and any(outline.scalable for outline in self.outlines())
+
+    @property
+    def graded(self) -> bool:
+        """Whether the solution and the objective can lie many orders from the data."""
+        return not self.separable and any(outline.of_kind(*GRADED_KINDS) for outline in self.outlines())
+
+    def balanced(self, steps: jax.Array) -> jax.Array:
+        return join(*map(blocks.balanced, (self.f, self.g), self.split(steps)))
+
+    def factors(self, steps: jax.Array) -> jax.Array | None:
+        """What entries are divided by, so that balanced steps become equal in each block."""
+        return jnp.sqrt(steps / self.pool(steps)) if self.scalable else None
+
+    def prox_jacobian(
+        self, v: jax.Array, steps: jax.Array, factors: jax.Array | None = None
+    ) -> tuple[Rotations, jax.Array]:
+        """The eigenvectors and eigenvalues of the Jacobian of F's prox, for entries over their `factors`."""
         if self.box is not None:
             return self.rotations(), self.box.prox_jacobian(v, steps)
-        rotations, values = zip(
-            *map(blocks.diagonalised, (self.f, self.g), self.split(v), self.split(steps)), strict=True
-        )
+        parts = (self.split(part) for part in (v, steps, factors) if part is not None)
+        rotations, values = zip(*map(blocks.diagonalised, (self.f, self.g), *parts), strict=True)
         return Rotations(*rotations), join(*values)
 
     def outlines(self) -> tuple[blocks.Outline, blocks.Outline]:

@@ -18,6 +18,7 @@ from cvxpy.tests import solver_test_helpers as standard
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 import fastfb_jax as fb
+from fastfb_jax.functions.cones import RotatedCone
 from fastfb_jax.interop.cvxpy import solver as cvxpy_solver
 
 LPs, QPs, SOCPs = standard.StandardTestLPs, standard.StandardTestQPs, standard.StandardTestSOCPs
@@ -49,6 +50,8 @@ def membership(cone, rows):
         return finite(rows, -1, cone.lower) + finite(rows, 1, cone.upper)
     if isinstance(cone, fb.SecondOrderCone):
         return [cp.SOC(rows[:, 0], rows[:, 1:], axis=1)]
+    if isinstance(cone, RotatedCone):
+        return [cp.SOC(row[0] + row[1], cp.hstack([row[:1] - row[1], 2**0.5 * row[2:]])) for row in rows]
     if isinstance(cone, fb.ExponentialCone):
         return [cp.ExpCone(rows[:, 0], rows[:, 1], rows[:, 2])]
     if isinstance(cone, fb.PowerCone):

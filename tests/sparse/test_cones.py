@@ -91,9 +91,9 @@ def test_a_hard_sdp_is_solved_or_given_up_on_soon():
     solve = jax.jit(lambda tol: fb.solve(program.problem(), tol=tol, progress=note))
     hopeless, solution = jax.block_until_ready(solve(1e-17)), solve(1e-6)
     assert solution.success and solution.iterations < 100
-    # Rounding decides when progress ends. The rule is what follows: half of the run, and 250 factorisations.
+    # Rounding decides when progress ends. A few steps follow, and the search for a proof.
     assert hopeless.status == fb.Status.MAX_ITER
-    assert hopeless.iterations < min(2 * records[-1][0] + 5_100, 100_000)
+    assert hopeless.iterations < records[-1][0] + 80
     for found in (solution, hopeless):
         assert_allclose(found.objective, problems.SDPLIB["control2"], rtol=1e-6)
         assert conic.violation(program, np.asarray(found.x)) < 1e-7

@@ -1,1 +1,1 @@
-"""Interior-point steps, for sparse problems and cones whose active set first-order steps find too slowly."""
+"""The interior-point method, for sparse problems and cones."""

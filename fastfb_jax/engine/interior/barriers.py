@@ -5,89 +5,110 @@ less the centre, or for a conjugate w less the slope. With the curvature k, the 
 
     s = G·p − h,    d = k·p − Gᵀy,    s∘y = μ·e.
 
-Newton's step toward λ∘λ = c has W⁻ᵀΔs + WΔy = λ\\c − λ. Eliminating Δs and Δy leaves, in the frame of the
-Hessian M, one line a·Δd − b·Δp = g for each entry. There (a, b) is (1, M + k), or (0, 1) if it is held.
+A direction removes the share η of the first two residuals, and has W⁻ᵀΔs + WΔy = m. Eliminating Δs and Δy
+leaves, in the frame of the Hessian M, one line a·Δd − b·Δp = g for each entry. There (a, b) is (1, M + k), or
+(0, 1) if it is held.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from fastfb_jax.engine.interior.cones import Pair
 from fastfb_jax.engine.interior.sets import SETS
-from fastfb_jax.functions.atoms import Atom, Kind
+from fastfb_jax.functions.atoms import SCALABLE_KINDS, Atom, Kind, merged
 from fastfb_jax.linalg.indexing import take
-
-
-class Pair(NamedTuple):
-    s: jax.Array
-    y: jax.Array
+from fastfb_jax.problems.form import Form
+from fastfb_jax.problems.point import Point
 
 
 class Barrier:
-    """At (x, u) and its multipliers, with the steps t of the prox as a metric."""
+    """At (x, u) and its multipliers."""
 
-    def __init__(self, atom: Atom, primal: jax.Array, multipliers: jax.Array, steps: jax.Array) -> None:
-        atom = atom.flattened() if atom.kind is Kind.INTERVAL else atom
-        self.atom, self.set = atom, SETS[atom.kind](atom, primal.dtype)
-        self.p, self.d = self._own_first(atom.of(primal) - atom.centre, atom.of(multipliers) - atom.slope)
-        steps = take(steps, atom.entries[:, :1] if atom.entries.ndim == 2 else atom.entries)
-        self.steps = 1 / steps if atom.conjugate else steps
+    def __init__(self, atom: Atom, point: Point) -> None:
+        atom = atom.flattened() if atom.kind in (Kind.INTERVAL, Kind.LOGARITHM, Kind.ENTROPY) else atom
+        self.atom, self.set = atom, SETS[atom.kind](atom, point.values.dtype)
+        z, w = atom.of(point.primal) - atom.centre, atom.of(point.multipliers) - atom.slope
+        self.p, self.d = self.own_first(z, w)
         self.slack = self.set.lift(self.p) - self.set.offset
-        identity = self.set.cone.identity(self.slack.shape[-1])
-        self.identity = jnp.broadcast_to(identity, self.slack.shape).astype(primal.dtype)
+        self.centre = self.set.centre(self.slack)
 
-    def _own_first(self, for_z: Any, for_w: Any) -> tuple[Any, Any]:
+    def own_first(self, for_z: Any, for_w: Any) -> tuple[Any, Any]:
         """It is its own inverse."""
         return (for_w, for_z) if self.atom.conjugate else (for_z, for_w)
 
     def masked(self, v: jax.Array, otherwise: Any = 0) -> jax.Array:
         return v if self.set.active is True else jnp.where(self.set.active, v, otherwise)
 
-    def centred(self, mu: jax.Array) -> Pair:
-        """The point of the central path that has the same s − t·y: the prox of the barrier."""
-        steps = jnp.atleast_2d(self.steps)
+    def start(self, units: jax.Array, primal: jax.Array, dual: jax.Array) -> Pair:
+        """On the central path, for (x, u) and multipliers of these equilibrated sizes."""
+        entries = self.atom.entries
+        units = take(units, entries[:, :1]) if entries.ndim == 2 else take(units, entries)[None]
+        size = jnp.maximum(self.own_first(primal * units, dual / units)[0], self.set.size(self.slack))
+        mu = primal * dual + (0 if self.set.weight is None else self.set.weight)
+        return Pair(*(self.masked(factor * self.centre, self.centre) for factor in (size, mu / size)))
 
-        def roots(v: jax.Array) -> tuple[jax.Array, ...]:
-            larger = (jnp.abs(v) + jnp.sqrt(v**2 + 4 * steps * mu)) / 2
-            s = jnp.where(v > 0, larger, steps * mu / larger)
-            return s, mu / s
 
-        v = self.slack - steps * self.set.dual_for(self.d - self.atom.curvature * self.p)
-        return Pair(*(self.masked(part, self.identity) for part in self.set.cone.mapped(roots, v)))
+def barriers(form: Form, point: Point) -> list[Barrier]:
+    atoms = [*form.f.atoms(form.dtype), *(atom.moved(point.size) for atom in form.g.atoms(form.dtype))]
+    # Only single entries are merged across f and g, whose rotations are apart.
+    single = merged([atom for atom in atoms if atom.entries.shape[1] == 1], form.dtype)
+    return [Barrier(atom, point) for atom in single + [atom for atom in atoms if atom.entries.shape[1] > 1]]
 
 
 class Linearised:
-    def __init__(self, barrier: Barrier, pair: Pair) -> None:
-        self.barrier, self.cone = barrier, barrier.set.cone(*pair)
-        self.frame, hessian = barrier.set.hessian(self.cone)
+    """Its line is α·Δw − β·Δz = γ in the solver's terms, for z over the `factors` and w times them."""
+
+    def __init__(self, barrier: Barrier, pair: Pair, factors: jax.Array | None) -> None:
+        atom, set_, (p, d) = barrier.atom, barrier.set, (barrier.p, barrier.d)
+        self.barrier, self.cone, self._factors = barrier, set_.cone(*pair), None
+        if factors is not None and atom.kind in SCALABLE_KINDS:
+            self._factors = 1 / atom.of(factors) if atom.conjugate else atom.of(factors)
+        self.frame, b = set_.hessian(self.cone, self._factors)
         self._residual = barrier.masked(barrier.slack - pair.s)
-        self._b = jnp.where(barrier.set.held, 1, hessian + barrier.atom.curvature)
-        a = jnp.broadcast_to(jnp.where(barrier.set.held, 0, 1), self._b.shape).astype(self._b.dtype)
-        # α·Δw − β·Δz = γ is the line in the solver's terms.
-        self.beta, self.alpha = barrier._own_first(self._b, a)
+        self.residual = self.cone.scale(self._residual)
+        # What the affine direction takes off λ.
+        self.excess = self.cone.point
+        if set_.weight is not None:
+            self.excess -= self.cone.divide(set_.weight * barrier.centre)
+        link = (atom.curvature * p if atom.curved else 0) - set_.adjoint(barrier.masked(pair.y)) - d
+        if (smooth := set_.smooth(pair.s)) is not None:
+            link, b = link + smooth[0] + smooth[1] * set_.adjoint(self._residual), b + smooth[1]
+        link, self._pull = self._as_dual(link), self._force(self.residual)
+        self._link = (
+            link if set_.held is False else jnp.where(set_.held, self._as_primal(p - set_.anchor), link)
+        )
+        b = jnp.where(set_.held, 1, b + atom.curvature)
+        a = jnp.broadcast_to(jnp.where(set_.held, 0, 1), b.shape).astype(b.dtype)
+        self.beta, self.alpha = barrier.own_first(b, a)
+        # The product of a direction with the residuals has these terms in Δz and Δw.
+        self.pairing = barrier.own_first(a * (self._link - self._pull), (a - 1) * self._link)
 
     def _into(self, v: jax.Array) -> jax.Array:
         return v if self.frame is None else self.frame.into(v)
 
-    def gamma(self, target: jax.Array) -> jax.Array:
-        """For the target λ\\c."""
-        barrier, cone = self.barrier, self.cone
-        y = barrier.masked(cone.unscale(target - cone.scale(self._residual)))
-        g = self._into(barrier.atom.curvature * barrier.p - barrier.set.adjoint(y) - barrier.d)
-        if barrier.set.held is not False:
-            g = jnp.where(barrier.set.held, self._into(barrier.p - barrier.set.anchor), g)
-        return -g if barrier.atom.conjugate else g
+    def _as_dual(self, d: jax.Array) -> jax.Array:
+        return self._into(d if self._factors is None else d * self._factors)
 
-    def changes(
-        self, target: jax.Array, gamma: jax.Array, dz: jax.Array, dw: jax.Array
-    ) -> tuple[jax.Array, Pair]:
-        """Δs, and the scaled Δs and Δy, from a point of the line."""
-        barrier, (dp, dd) = self.barrier, self.barrier._own_first(dz, dw)
-        # Where the line is steep, only Δd resolves the step.
-        steep = (self._b * barrier.steps > 1) & jnp.logical_not(barrier.set.held)
-        dp = jnp.where(steep, (dd + gamma if barrier.atom.conjugate else dd - gamma) / self._b, dp)
+    def _as_primal(self, p: jax.Array) -> jax.Array:
+        return self._into(p if self._factors is None else p / self._factors)
+
+    def _force(self, scaled: jax.Array) -> jax.Array:
+        return self._as_dual(self.barrier.set.adjoint(self.barrier.masked(self.cone.unscale(scaled))))
+
+    def target(self, mu: jax.Array, last: Pair) -> jax.Array:
+        return self.barrier.masked(self.cone.target(mu, last))
+
+    def gamma(self, share: jax.Array, move: jax.Array) -> jax.Array:
+        """For η and m."""
+        held = self.barrier.set.held
+        g = share * self._link + jnp.where(held, 0, share * self._pull - self._force(move))
+        return -g if self.barrier.atom.conjugate else g
+
+    def slack_change(self, share: jax.Array, dz: jax.Array, dw: jax.Array) -> jax.Array:
+        barrier = self.barrier
+        dp = barrier.atom.of(barrier.own_first(dz, dw)[0])
         dp = dp if self.frame is None else self.frame.back(dp)
-        ds = barrier.masked(self._residual + barrier.set.lift(dp))
-        scaled = self.cone.scale(ds)
-        return ds, Pair(scaled, barrier.masked(target - self.cone.point - scaled))
+        dp = dp if self._factors is None else dp * self._factors
+        return barrier.masked(share * self._residual + barrier.set.lift(dp))

@@ -11,22 +11,26 @@ from fastfb_jax.functions.atoms import Kind
 from fastfb_jax.linalg.operators import Sparse
 from fastfb_jax.problems.form import Form
 
-# First-order steps before interior-point steps take the time of so many of their factorisations.
+# Where a factorisation costs more first-order steps than this, those come first, for the time of so many.
+DEAR_FACTOR = 500
 FIRST_PASS = 12
+
+# First-order steps are slow on these where entries differ in size. On other cones they beat a dense factor.
+_CURVED = set(SETS) - {Kind.INTERVAL, Kind.BALL, Kind.LORENTZ}
 
 
 def applies(form: Form, options: Options) -> bool:
-    """They add much compile time, so they are kept for what the other stages find hard."""
     steps_left = options.max_iter > settings.CHUNK + 1
     if not (options.all_defaults and steps_left and form.structure.quadratic and system.can_factorise(form)):
         return False
     # Where no map couples two entries, the loop's first Newton step finds them all.
-    coupled = not all(m.scales_entries or not m.shape[0] for m in form.structure.kkt_system().maps)
-    sparse = (coupled or form.b.size > 0) and _is_sparse(form) and not _is_tiny(form)
-    if form.separable and not sparse:
+    coupled = form.b.size > 0 or not all(
+        m.scales_entries or not m.shape[0] for m in form.structure.kkt_system().maps
+    )
+    if not (coupled and _has_barriers(form)):
         return False
-    semidefinite = any(outline.of_kind(Kind.SEMIDEFINITE) for outline in form.outlines())
-    return (sparse or semidefinite) and _has_barriers(form)
+    curved = any(kind in _CURVED for outline in form.outlines() for kind in outline.kinds)
+    return curved or (_is_sparse(form) and not _is_tiny(form))
 
 
 def serves_general_h(data: SolverData) -> bool:
@@ -58,7 +62,7 @@ def _is_tiny(form: Form) -> bool:
 
 def first_pass(data: SolverData) -> int:
     """The first-order steps that come before them. Those are often enough for a loose tolerance."""
-    if schedule.is_cheap(data):
+    if schedule.cost_ratio(data) <= DEAR_FACTOR:
         return 0
     return min(FIRST_PASS * schedule.cost_ratio(data), data.options.max_iter // 2)
 

@@ -4,36 +4,30 @@ The scaling W of Nesterov and Todd (1997) takes both to one point λ = W⁻ᵀs 
 product ∘, the central path is λ∘λ = μ·e. The formulas follow Vandenberghe (2010). A cone is the last axis.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fastfb_jax.base import loops
 from fastfb_jax.linalg import frames
 from fastfb_jax.linalg.cholesky import cholesky
-from fastfb_jax.linalg.frames import as_matrices, inner, length
+from fastfb_jax.linalg.frames import as_matrices, inner, length, mixed, products
 from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.products import dot
 
-Spectral = Callable[[jax.Array], tuple[jax.Array, ...]]
+# A small matrix's largest eigenvalue comes from its power 2¹¹, and errs by 0.1% of its norm at most.
+SQUARINGS = 12
+
+
+class Pair(NamedTuple):
+    s: jax.Array
+    y: jax.Array
 
 
 class Cone:
     point: jax.Array  # λ
-
-    def __init__(self, s: jax.Array, y: jax.Array) -> None:
-        raise NotImplementedError
-
-    @staticmethod
-    def identity(size: int) -> np.ndarray:
-        """e, whose entries sum to the cone's degree. As floats, it would stay in a program for a TPU."""
-        raise NotImplementedError
-
-    @staticmethod
-    def mapped(function: Spectral, v: jax.Array) -> tuple[jax.Array, ...]:
-        """v with its eigenvalues replaced by each result of a function."""
-        raise NotImplementedError
 
     def scale(self, s: jax.Array) -> jax.Array:
         """W⁻ᵀ·s."""
@@ -43,6 +37,21 @@ class Cone:
         """W⁻¹·v."""
         return self.scale(v)
 
+    def target(self, mu: jax.Array, last: Pair) -> jax.Array:
+        """What λ + Δs + Δy should be, for the central path at μ and the second-order term of a direction."""
+        raise NotImplementedError
+
+    def inverse_reach(self, change: Pair) -> jax.Array:
+        """1/α, for the largest α that keeps both in their cones; not positive if every α does."""
+        raise NotImplementedError
+
+
+class Symmetric(Cone):
+    @staticmethod
+    def identity(size: int) -> np.ndarray:
+        """e, whose entries sum to the cone's degree. As floats, it would stay in a program for a TPU."""
+        raise NotImplementedError
+
     def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
         raise NotImplementedError
 
@@ -50,12 +59,19 @@ class Cone:
         """The v with λ∘v = c."""
         raise NotImplementedError
 
-    def inverse_reach(self, v: jax.Array) -> jax.Array:
-        """1/α, for the largest α that keeps λ + α·v in the cone; not positive if every α does."""
+    def inverse_length(self, v: jax.Array) -> jax.Array:
+        """1/α, for the largest α that keeps λ + α·v in the cone."""
         raise NotImplementedError
 
+    def target(self, mu: jax.Array, last: Pair) -> jax.Array:
+        e = self.identity(self.point.shape[1])[None]
+        return self.divide(jnp.where(e, mu, 0) - self.product(*last))
 
-class Nonnegative(Cone):
+    def inverse_reach(self, change: Pair) -> jax.Array:
+        return jnp.maximum(*map(self.inverse_length, change))
+
+
+class Nonnegative(Symmetric):
     def __init__(self, s: jax.Array, y: jax.Array) -> None:
         self.point = jnp.sqrt(s * y)
         self.ratio = self.point / s
@@ -63,10 +79,6 @@ class Nonnegative(Cone):
     @staticmethod
     def identity(size: int) -> np.ndarray:
         return np.ones(size, bool)
-
-    @staticmethod
-    def mapped(function: Spectral, v: jax.Array) -> tuple[jax.Array, ...]:
-        return function(v)
 
     def scale(self, s: jax.Array) -> jax.Array:
         return self.ratio * s
@@ -77,7 +89,7 @@ class Nonnegative(Cone):
     def divide(self, c: jax.Array) -> jax.Array:
         return c / self.point
 
-    def inverse_reach(self, v: jax.Array) -> jax.Array:
+    def inverse_length(self, v: jax.Array) -> jax.Array:
         return -v / self.point
 
 
@@ -96,7 +108,7 @@ def _unboosted(w: jax.Array, v: jax.Array) -> jax.Array:
     return _joined(w[:, :1] * v[:, :1] - along, v[:, 1:] + (along / (1 + w[:, :1]) - v[:, :1]) * w[:, 1:])
 
 
-class Lorentz(Cone):
+class Lorentz(Symmetric):
     """W⁻¹ is `ratio` times the rotation that takes `axis` to e."""
 
     def __init__(self, s: jax.Array, y: jax.Array) -> None:
@@ -115,14 +127,6 @@ class Lorentz(Cone):
     def identity(size: int) -> np.ndarray:
         return np.eye(1, size, dtype=bool)[0]
 
-    @staticmethod
-    def mapped(function: Spectral, v: jax.Array) -> tuple[jax.Array, ...]:
-        radius = length(v[:, 1:])
-        pairs = zip(function(v[:, :1] + radius), function(v[:, :1] - radius), strict=True)
-        return tuple(
-            _joined(high + low, (high - low) * v[:, 1:] / nonzero(radius)) / 2 for high, low in pairs
-        )
-
     def scale(self, s: jax.Array) -> jax.Array:
         return self.ratio * _unboosted(self.axis, s)
 
@@ -134,13 +138,29 @@ class Lorentz(Cone):
         first = unit[:, :1] * c[:, :1] - inner(unit[:, 1:], c[:, 1:])
         return _joined(first, (c[:, 1:] - first * unit[:, 1:]) / unit[:, :1]) / self._size
 
-    def inverse_reach(self, v: jax.Array) -> jax.Array:
+    def inverse_length(self, v: jax.Array) -> jax.Array:
         v = _unboosted(self._unit, v)
         return (length(v[:, 1:]) - v[:, :1]) / self._size
 
 
+class Rotated(Lorentz):
+    """The plain cone's, after the scaling of the first two entries that leaves neither to cancel."""
+
+    def __init__(self, s: jax.Array, y: jax.Array) -> None:
+        boost = jnp.sqrt(jnp.sqrt(s[:, 1:2] / s[:, :1]) * jnp.sqrt(y[:, :1] / y[:, 1:2]))
+        place = jnp.arange(s.shape[1])[None]
+        self.factors = jnp.where(place == 0, boost, jnp.where(place == 1, 1 / boost, 1))
+        super().__init__(mixed(self.factors * s), mixed(y / self.factors))
+
+    def scale(self, s: jax.Array) -> jax.Array:
+        return super().scale(mixed(self.factors * s))
+
+    def unscale(self, v: jax.Array) -> jax.Array:
+        return self.factors * mixed(super().scale(v))
+
+
 def _congruent(factor: jax.Array, v: jax.Array) -> jax.Array:
-    product = dot(dot(factor, as_matrices(v)), factor.mT)
+    product = products(products(factor, as_matrices(v)), factor.mT)
     return ((product + product.mT) / 2).reshape(v.shape)
 
 
@@ -157,7 +177,7 @@ def singular(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return left, jnp.where(finite, values, jnp.nan)
 
 
-class Semidefinite(Cone):
+class Semidefinite(Symmetric):
     """Of flattened matrices. W⁻ᵀ·S = F·S·Fᵀ, where F is `factor`, and λ is diagonal."""
 
     def __init__(self, s: jax.Array, y: jax.Array) -> None:
@@ -169,14 +189,6 @@ class Semidefinite(Cone):
     def identity(size: int) -> np.ndarray:
         return np.eye(round(size**0.5), dtype=bool).ravel()
 
-    @staticmethod
-    def mapped(function: Spectral, v: jax.Array) -> tuple[jax.Array, ...]:
-        values, vectors = frames.each(jnp.linalg.eigh, as_matrices(v))
-        identity = jnp.eye(values.shape[1], dtype=v.dtype)[None]
-        return tuple(
-            _congruent(vectors, (new[..., None] * identity).reshape(v.shape)) for new in function(values)
-        )
-
     def scale(self, s: jax.Array) -> jax.Array:
         return _congruent(self.factor, s)
 
@@ -184,11 +196,32 @@ class Semidefinite(Cone):
         return _congruent(self.factor.mT, v)
 
     def product(self, a: jax.Array, b: jax.Array) -> jax.Array:
-        product = dot(as_matrices(a), as_matrices(b))
+        product = products(as_matrices(a), as_matrices(b))
         return ((product + product.mT) / 2).reshape(a.shape)
 
     def divide(self, c: jax.Array) -> jax.Array:
         return (2 * as_matrices(c) / (self._rows + self._columns)).reshape(c.shape)
 
-    def inverse_reach(self, v: jax.Array) -> jax.Array:
-        return -frames.each(jnp.linalg.eigvalsh, as_matrices(v) / jnp.sqrt(self._rows * self._columns))[:, :1]
+    def inverse_reach(self, change: Pair) -> jax.Array:
+        roots = jnp.sqrt(self._rows * self._columns)
+        return _largest_eigenvalues(-jnp.concatenate([as_matrices(v) / roots for v in change]))
+
+
+def _largest_eigenvalues(stack: jax.Array) -> jax.Array:
+    """Of small matrices an upper bound, from the norm of a power. A LAPACK call for each costs far more."""
+    if stack.shape[1] > frames.SMALL_ORDER:
+        return frames.each(jnp.linalg.eigvalsh, stack)[:, -1]
+
+    def norm(matrices: jax.Array) -> jax.Array:
+        return jnp.sqrt(jnp.sum(matrices**2, (1, 2), keepdims=True))
+
+    def square(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        power, log, weight = carry
+        size = nonzero(norm(power))
+        squared = products(power, power) / size**2
+        return squared, log + weight * jnp.log(size), weight / 2
+
+    shift = norm(stack)
+    start = stack + jnp.where(jnp.eye(stack.shape[1], dtype=bool)[None], shift, 0), jnp.zeros_like(shift)
+    log = loops.repeat(square, (*start, jnp.ones((), stack.dtype)), SQUARINGS)[1]
+    return jnp.where(shift == 0, 0, jnp.exp(log) - shift)

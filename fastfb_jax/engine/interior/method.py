@@ -1,182 +1,227 @@
-"""The course of an interior-point run.
+"""An interior-point run. Each turn takes a step, judges the prox of its end, and lets `course` decide.
 
-Its iterates have no exact subgradients, so the prox of each is what the stopping rule judges. The first step
-is a full affine one, which only shows how large the solution is. The run then starts on the central path at
-that size. What it leaves unsolved goes on in the general loop.
+An auxiliary problem is the problem itself, at a scale at which some data are lost. With huge multipliers that
+is the objective, and the proximal term of the rows, held at the origin, then prices their violation. With a
+huge x only the recession cone is left, onto which Newton steps project it.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import loops, refill, settings
-from fastfb_jax.base.fusion import fuse
-from fastfb_jax.base.struct import Struct
+from fastfb_jax.base.fusion import as_carry, fuse
 from fastfb_jax.engine import monitor
-from fastfb_jax.engine.certificates import Evidence, examine
-from fastfb_jax.engine.interior.step import Iterate, Step, barriers, step
+from fastfb_jax.engine.certificates import Evidence, examine, is_possible
+from fastfb_jax.engine.interior import course as courses
+from fastfb_jax.engine.interior.barriers import barriers
+from fastfb_jax.engine.interior.cones import Pair
+from fastfb_jax.engine.interior.course import LEAST_VIOLATION, NEAREST_RAY, SOLUTION, Course
+from fastfb_jax.engine.interior.finish import Nearest, steps_at
+from fastfb_jax.engine.interior.lines import Lines, Proximal
+from fastfb_jax.engine.interior.step import Step, step
 from fastfb_jax.engine.newton import schedule
 from fastfb_jax.engine.newton.phase import Shared
-from fastfb_jax.engine.residuals import Residuals, judge
+from fastfb_jax.engine.residuals import Residuals, measure
 from fastfb_jax.engine.solution import Status
-from fastfb_jax.engine.state import Checked, Progress, SolverData
+from fastfb_jax.engine.state import RUNNING, Checked, Progress, SolverData
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.reductions import tally
-from fastfb_jax.problems.point import Point
+from fastfb_jax.problems.point import Point, join
 
-# The steps of the prox that is judged stay within this factor of their guess.
-BALANCE_RANGE = 100
-# Few problems that these steps solve at all take half as many.
-INTERIOR_STEPS = 150
-# A step is idle if it is shorter than this, and does not gain.
-SHORT_STEP = 0.01
-# After so many in a row, a run that is not near the solution starts again, and after the second it ends.
-JAMMED_STEPS = 3
-IDLE_STEPS = 10
-STARTS = 4
-# ε at first, and its range. It falls after few solves, rises after many, and rises more after a failure.
-INTERIOR_REGULARISATION = settings.ByPrecision(1e-10, 1e-5)
-INTERIOR_REGULARISATION_RANGE = (settings.ByPrecision(1e-14, 1e-7), settings.ByPrecision(1e-9, 1e-4))
-FEW_AND_MANY_SOLVES = (1, 4)
-REGULARISATION_CHANGE = 3
-FAILED_FACTOR_RISE = 100
+# The ε that prices a violation, and the factor on the scale of an auxiliary problem.
+AUXILIARY_REGULARISATION = settings.ByPrecision(1e-4, 1e-2)
+AUXILIARY_SCALE = settings.ByPrecision(1e30, 1e10)
+# Few problems that are solved at all take half as many steps.
+MOST_STEPS = 250
+# Residuals can be this many times the relative gap.
+RESIDUAL_OVER_GAP = 1e3
+# Whether the objective is tiny or zero shows only once it is this many times the gap.
+GAP_MARGIN = 1e6
 
 
-class _State(Struct):
-    proceed: jax.Array
-    taken: jax.Array
-    idle: jax.Array  # steps since the last that gained or was long
-    starts: jax.Array
-    started_at: jax.Array  # the number of steps before the last affine one
-    iterate: Iterate
-    primal_weight: jax.Array
-    regularisation: jax.Array
-    balance: jax.Array  # a factor on the steps of the prox
+class _State(NamedTuple):
+    course: Course
+    point: Point  # with u = Kx − b, and multipliers that are no subgradients
+    pairs: list[Pair]
+    target: Point  # of the last step of either kind
+    weight: jax.Array  # dual size over primal size
+    cost: jax.Array  # as `steps_at` takes it
+    steps: jax.Array
+    lines: Lines
     best: Checked
+    best_steps: jax.Array | None
+    certificate: jax.Array
+
+
+class _Judged(NamedTuple):
+    at: Checked
     evidence: Evidence
+    lines: Lines
 
 
-def iterate(data: SolverData, start: Progress) -> Progress:
-    """With a status, or else with the point from which the general loop should go on."""
-    form, zero = data.form, jnp.int32(0)
-    data = data.replace(scales=data.scales.with_squares(form))
-    origin = form.point(form.image(jnp.zeros_like(form.q)), jnp.zeros_like(data.scales.units))
-    pairs = loops.zeros_like_result(lambda: _centred(data, origin, True)[0].pairs)
+def iterate(data: SolverData, start: Progress, warm: bool = False) -> Progress:
+    """With a status, or else with the best point. From a `warm` start, Newton steps come first."""
+    data = data.replace(scales=data.scales.with_squares(data.form))
+    form, scales, seeking = data.form, data.scales, start.seeking_feasibility
+    point, residuals = start.current
+    start = start.ended(~seeking & (residuals.total <= data.tol), Status.SOLVED)
+    problem = jnp.where(seeking, LEAST_VIOLATION, SOLUTION).astype(jnp.int32)
+    origin, pairs, weight = _start(data, problem)
+    target, steps, newton = origin, scales.steps(weight), jnp.asarray(False)
+    if warm:
+        target, newton = form.point(form.image(point.x), point.multipliers), residuals.total < jnp.inf
+        steps = jnp.where(newton, steps_at(form, scales, target, start.steps.primal_weight), steps)
+
+    def lines() -> Lines:
+        return Nearest(form, target, steps).lines()
+
     state = _State(
-        proceed=start.running & ~start.seeking_feasibility & (_steps_left(data, start.iterations) > 0),
-        taken=zero,
-        idle=zero,
-        starts=zero + 1,
-        started_at=zero,
-        iterate=Iterate(origin, pairs),
-        primal_weight=data.scales.primal_weight,
-        regularisation=jnp.asarray(INTERIOR_REGULARISATION(form.dtype), form.dtype),
-        balance=jnp.ones((), form.dtype),
+        course=Course.first(
+            form.dtype,
+            status=start.ended(start.iterations >= data.options.max_iter, Status.MAX_ITER).status,
+            iterations=start.iterations,
+            problem=problem,
+            has_ray=seeking,
+            newton=jnp.where(newton, courses.WARM_STEPS, 0).astype(jnp.int32),
+            last=residuals.total,
+        ),
+        point=origin,
+        pairs=pairs,
+        target=target,
+        weight=weight,
+        cost=jnp.full_like(weight, jnp.inf),
+        steps=steps,
+        lines=lines() if warm else loops.zeros_like_result(lines),
         best=start.current,
-        evidence=Evidence.none(form),
+        best_steps=steps if form.scalable else None,
+        certificate=start.certificate,
     )
     # The instances take about equally many steps, so an accelerator parts them only to save memory.
     lanes = data.lanes()
     lanes = lanes._replace(accelerator=None) if schedule.is_cheap(data) else lanes
-    constants = data, Shared.of(data), start.iterations
-    end = refill.while_loop(lambda state: state.proceed, _turn, constants, state, lanes)
-    residuals, evidence = end.best.residuals, end.evidence
-    found = start._replace(
-        iterations=start.iterations + end.taken,
-        current=loops.select(
-            (residuals.total < settings.NEAR_SOLUTION) | (residuals.total <= data.tol),
-            end.best,
-            start.current,
-        ),
-        certificate=jnp.where(
-            evidence.infeasible | evidence.unbounded, evidence.directions, start.certificate
-        ),
-    )
-    found = found.ended(start.running & (residuals.total <= data.tol), Status.SOLVED)
-    found = found.ended(evidence.infeasible, Status.INFEASIBLE)
-    # As in the general loop, a ray leaves feasibility to be shown, from the origin.
-    seeking = found.running & evidence.unbounded
-    at_origin = Checked(jax.tree.map(jnp.zeros_like, origin), Residuals.unknown(form.dtype))
-    return found._replace(
-        current=loops.select(seeking, at_origin, found.current),
-        seeking_feasibility=seeking | start.seeking_feasibility,
+    constants = data, Shared.of(data), jnp.minimum(start.iterations + MOST_STEPS, data.options.max_iter)
+    end = refill.while_loop(lambda s: s.course.status == RUNNING, _turn, constants, as_carry(state), lanes)
+    return start._replace(
+        status=jnp.where(start.running & (end.course.status == Status.MAX_ITER), RUNNING, end.course.status),
+        iterations=end.course.iterations,
+        current=end.best,
+        certificate=end.certificate,
+        seeking_feasibility=end.course.has_ray,
+        prox_steps=end.best_steps,
     )
 
 
-def _steps_left(data: SolverData, before: jax.Array) -> jax.Array:
-    """The general loop keeps a chunk, so that it reports on a solve that runs out of steps."""
-    return jnp.minimum(INTERIOR_STEPS, data.options.max_iter - settings.CHUNK - before)
+def handed_over(data: SolverData, start: Progress, end: Progress) -> Progress:
+    """For the general loop, which takes a point near the solution, and seeks feasibility from the origin."""
+    far = end.running & ~(end.current.residuals.total < settings.NEAR_SOLUTION)
+    at_origin = Checked(jax.tree.map(jnp.zeros_like, start.current.point), Residuals.unknown(data.form.dtype))
+    current = loops.select(far & (end.iterations < data.options.max_iter), start.current, end.current)
+    if end.prox_steps is not None:
+        plain = data.scales.steps(data.scales.primal_weight)
+        end = end._replace(prox_steps=jnp.where(far, plain, end.prox_steps))
+    return end._replace(current=loops.select(end.running & end.seeking_feasibility, at_origin, current))
 
 
-def _centred(data: SolverData, point: Point, first: Any) -> tuple[Iterate, jax.Array]:
-    """On the central path, where slacks and multipliers are as large as the point's; and their ratio."""
-    scales = data.scales
-    primal, dual = tally(peaks=[point.primal / scales.units, point.multipliers * scales.units])
-    primal, dual = jnp.maximum(primal, scales.primal_floor), jnp.maximum(dual, scales.dual_floor)
-    # Where the constraints have no interior, multipliers never come down from a start that is too large.
-    gradient = jnp.maximum(scales.dual_floor, scales.curvature * primal)
-    dual = jnp.where(first, jnp.sqrt(dual * jnp.minimum(dual, gradient)), dual)
-    found = barriers(data.form, point, scales.steps(dual / primal))
-    return Iterate(point, [barrier.centred(primal * dual) for barrier in found]), dual / primal
+def _start(data: SolverData, problem: jax.Array) -> tuple[Point, list[Pair], jax.Array]:
+    """The origin, the pairs there, and the ratio of dual to primal size."""
+    form, scales, primal = data.form, data.scales, data.scales.primal_floor
+    dual = jnp.maximum(scales.dual_floor, scales.curvature * primal)
+    dual = dual * jnp.where(problem == LEAST_VIOLATION, AUXILIARY_SCALE(form.dtype), 1)
+    origin = form.point(join(jnp.zeros_like(form.q), -form.b), jnp.zeros_like(scales.units))
+    return origin, [b.start(scales.units, primal, dual) for b in barriers(form, origin)], dual / primal
+
+
+def _stepped(data: SolverData, shared: Shared, state: _State, point: Point) -> Step:
+    form, course, sigma = data.form, state.course, data.form.split(state.steps)[1]
+    on_rows = (course.problem == LEAST_VIOLATION).astype(form.dtype) * AUXILIARY_REGULARISATION(form.dtype)
+    force = form.gradient(point.x) + point.mu + form.K.adjoint(point.dual)
+    point = Point.of(point.x, point.mu, point.u - on_rows * sigma * point.dual, point.dual)
+    epsilon = course.regularisation
+    proximal = Proximal(state.steps, epsilon, jnp.maximum(on_rows, epsilon))
+    attempted = course.attempt_below < settings.NEAR_SOLUTION
+    return step(data, shared, point, force, state.pairs, proximal, state.lines, course.newton > 0, attempted)
+
+
+def _judged(
+    data: SolverData, state: _State, points: tuple[Point, Point], steps: jax.Array, closing: jax.Array
+) -> _Judged:
+    """The end of a step between two points. While it is `closing` the gap, it shows no certificate."""
+    point, target = points
+    form, scales, auxiliary, best = data.form, data.scales, state.course.auxiliary, state.best.residuals
+    nearest = Nearest(form, target, steps)
+    residuals, evidence = fuse(measure(form, scales, nearest.point)), Evidence.none(form)
+
+    def examined(_: Evidence) -> Evidence:
+        direction, size = loops.select(auxiliary, target, tree.subtract(target, point)), residuals.primal_size
+        size = jnp.where(~auxiliary & courses.is_boundless(data, size), scales.primal_floor, size)
+        # Along a huge x, the forces are all rounding.
+        duals = loops.select(state.course.problem == NEAREST_RAY, best, residuals)
+        sized = residuals._replace(primal_size=size, dual=duals.dual, dual_size=duals.dual_size)
+        return fuse(examine(form, scales, nearest.point, sized, direction))
+
+    if is_possible(form):
+        gains = ~auxiliary & (residuals.total < settings.PROGRESS * best.total)
+        wanted = auxiliary | ~closing | (residuals.lenient <= data.tol)
+        evidence = loops.when_dear(wanted & ~gains & (best.total > data.tol), examined, evidence)
+    return _Judged(Checked(nearest.point, residuals), evidence, nearest.lines())
 
 
 def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _State:
-    (data, shared, before), best = constants, state.best.residuals
-    form, scales, taken, age = data.form, data.scales, state.taken + 1, state.taken - state.started_at
-    iterate, weight = loops.when(
-        age < 2,
-        lambda _: _centred(data, state.iterate.point, state.starts == 1),
-        (state.iterate, state.primal_weight),
+    (data, shared, last_step), before = constants, state.course
+    form, scales, newton = data.form, data.scales, before.newton > 0
+    point = loops.select(newton, state.target, state.point)
+    found = _stepped(data, shared, state, point)
+    target = form.point(form.image(point.x + found.dx), point.multipliers + found.dw)
+    target = loops.select(found.sound, target, point)
+    if form.may_be_unbounded:
+        far = form.point(form.image(AUXILIARY_SCALE(form.dtype) * point.x), point.multipliers)
+        target = loops.select((before.problem == NEAREST_RAY) & ~newton, far, target)
+    (work,) = tally(sums=[jnp.abs(target.x * form.gradient(target.x))])
+    cost = jnp.where(newton | ~found.sound, state.cost, work + GAP_MARGIN * found.gap)
+    gap = found.gap / jnp.maximum(work, scales.typical_primal * scales.typical_dual)
+    cost, gap, closing = fuse((cost, gap, ~newton & (found.gap < settings.PROGRESS * found.last_gap)))
+    steps = jnp.where(before.auxiliary, state.steps, steps_at(form, scales, target, state.weight, cost))
+    if form.scalable:
+        # Their prox costs as much as a step, which is wasted while the gap is large and falling.
+        early = closing & (gap > jnp.maximum(settings.NEAR_SOLUTION, 100 * data.tol))
+        due = ~early | before.auxiliary | (before.iterations + 1 >= last_step)
+        skipped = _Judged(Checked(target, Residuals.unknown(form.dtype)), Evidence.none(form), state.lines)
+        judged = loops.when(due, lambda _: _judged(data, state, (point, target), steps, closing), skipped)
+    else:
+        judged = _judged(data, state, (point, target), steps, closing)
+    (trial, residuals), best, evidence = judged.at, state.best.residuals, judged.evidence
+    course, better = courses.advanced(
+        data, before, found, RESIDUAL_OVER_GAP * gap, residuals, best, evidence, last_step
     )
-    found = step(data, shared, iterate, scales.steps(weight), state.regularisation, age == 0)
-    point = found.iterate.point
-    weight = jnp.sqrt(weight * scales.typical_dual / scales.typical_primal)
-    steps = state.balance * scales.steps(weight)
-    trial = form.certified(point.primal + steps * point.multipliers, steps)
-    *_, imbalance, residuals = judge(form, scales, trial)
-    gains = residuals.total < settings.PROGRESS * best.total
-    evidence = loops.when(
-        found.sound & ~gains & (best.total > data.tol),
-        lambda _: fuse(examine(form, scales, trial, residuals, tree.subtract(point, iterate.point))),
-        state.evidence,
+    weight = jnp.sqrt(residuals.size_ratio(scales) * scales.typical_dual / scales.typical_primal)
+    course, weight, best, better, proof, restarts, moves = fuse(
+        (
+            course,
+            jnp.where(newton | ~(residuals.total < jnp.inf), state.weight, weight),
+            loops.select(better, residuals, best),
+            better,
+            evidence.infeasible | (course.has_ray & ~before.has_ray),
+            (course.problem == LEAST_VIOLATION) & (before.problem != LEAST_VIOLATION),
+            found.sound & ~newton,
+        )
     )
-    lowest = jnp.minimum(residuals.total, best.total)
-    # Far from the solution, relative residuals say little, and the length of a step says more.
-    resolved = found.gap > jnp.finfo(form.dtype).eps * residuals.primal_size * residuals.dual_size
-    idle = jnp.where(gains | (found.sound & (found.length > SHORT_STEP) & resolved), 0, state.idle + 1)
-    # Short steps far from the solution mean that it is much larger than the start.
-    again = (idle >= JAMMED_STEPS) & (lowest > settings.NEAR_SOLUTION) & (state.starts < STARTS)
-    finished = (lowest <= schedule.ideal(data)) | ((lowest <= data.tol) & ~gains)
-    finished |= evidence.infeasible | evidence.unbounded
-    spent = (idle >= IDLE_STEPS) | (jnp.isnan(found.gap) & ~again) | (taken >= _steps_left(data, before))
-    monitor.update(data.monitor, *(jnp.where(state.proceed, value, 0) for value in (before + taken, lowest)))
-    state = _State(
-        proceed=~finished & ~spent,
-        taken=taken,
-        idle=jnp.where(again, 0, idle),
-        starts=state.starts + again,
-        started_at=jnp.where(again, taken, state.started_at),
-        iterate=found.iterate,
-        primal_weight=residuals.size_ratio(scales),
-        regularisation=_regularisation(state.regularisation, found),
-        balance=jnp.where(lowest < settings.NEAR_SOLUTION, _balanced(state.balance, imbalance), 1),
-        best=loops.select(residuals.total < best.total, Checked(trial, residuals), state.best),
-        evidence=evidence,
+    shown = course.iterations, best.total
+    monitor.update(data.monitor, *(jnp.where(before.status == RUNNING, value, 0) for value in shown))
+    origin, first_pairs, first_weight = _start(data, jnp.int32(LEAST_VIOLATION))
+    moved = loops.select(moves, (target, found.pairs), (state.point, state.pairs))
+    point, pairs = loops.select(restarts, (origin, first_pairs), moved)
+    return _State(
+        course=course,
+        point=point,
+        pairs=pairs,
+        target=target,
+        weight=weight,
+        cost=cost,
+        steps=jnp.where(restarts, scales.steps(first_weight), steps),
+        lines=judged.lines,
+        best=Checked(loops.select(better, trial, state.best.point), best),
+        best_steps=None if state.best_steps is None else jnp.where(better, steps, state.best_steps),
+        certificate=jnp.where(proof, evidence.directions, state.certificate),
     )
-    return fuse(state, scalars_only=True)
-
-
-def _balanced(last: jax.Array, imbalance: jax.Array) -> jax.Array:
-    """Longer steps make the prox move the slacks more and the multipliers less. Both should weigh alike."""
-    change = jnp.clip(jnp.sqrt(imbalance), 1 / settings.WEIGHT_CHANGE, settings.WEIGHT_CHANGE)
-    return jnp.clip(last * jnp.nan_to_num(change, nan=1), 1 / BALANCE_RANGE, BALANCE_RANGE)
-
-
-def _regularisation(last: jax.Array, found: Step) -> jax.Array:
-    """As little as leaves the factor a good preconditioner, since more slows the steps down."""
-    (few, many), change = FEW_AND_MANY_SOLVES, REGULARISATION_CHANGE
-    least, most = (bound(last.dtype) for bound in INTERIOR_REGULARISATION_RANGE)
-    wanted = last * jnp.where(found.solves <= few, 1 / change, jnp.where(found.solves >= many, change, 1))
-    usual = jnp.clip(wanted, least, jnp.maximum(last / change, most))
-    return jnp.where(found.sound, usual, FAILED_FACTOR_RISE * last)

@@ -1,193 +1,224 @@
-"""One predictor-corrector step (Mehrotra, 1992). `barriers` has the equations of the atoms.
+"""One predictor-corrector step (Mehrotra, 1992) on the homogeneous embedding (Andersen and Ye, 1999).
 
-Their lines α·Δw − β·Δz = γ join the linearised condition ∇h + Eᵀw = 0 in one KKT system. Proximal terms
-around the iterate, which leave the solution alone, keep its weights finite (Friedlander and Orban, 2012):
+The iterate is kept divided by the embedding's τ. With θ = Δτ/τ, a direction then solves the ordinary
+equations of `barriers`, with η + θ for η and m − 2θ·λ for m. So it is D + θ·T, for two solves with one
+factor. If r holds the linear residuals, and κ/τ is kept at μ, the embedding's last row becomes
 
-    W = (β + ρ·α)/(α + δ·β),    ρ = ε/t,    δ = ε·t.
+    θ·(Σ sᵀy + μ) = ⟨D + θ·T, r⟩,
+
+and a step of length α moves the iterate by α/(1 + α·θ) of the direction. It can so grow to any size, and
+does without end where there is no solution.
+
+Given the lines of a prox's Jacobian instead of the barriers', the same solves make a semismooth Newton step.
 """
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import loops
 from fastfb_jax.base.fusion import fuse
-from fastfb_jax.engine.interior.barriers import Barrier, Linearised, Pair
+from fastfb_jax.engine.interior.barriers import Linearised, barriers
+from fastfb_jax.engine.interior.cones import Pair
+from fastfb_jax.engine.interior.lines import Lines, Proximal, System
 from fastfb_jax.engine.newton.phase import Shared
 from fastfb_jax.engine.state import SolverData
-from fastfb_jax.functions.atoms import Kind, merged
-from fastfb_jax.linalg import krylov, tree
+from fastfb_jax.functions.atoms import MATRIX_KINDS
 from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.indexing import paste
-from fastfb_jax.linalg.kkt.system import Weights
 from fastfb_jax.linalg.reductions import tally
-from fastfb_jax.linalg.rotations import Rotation, Rotations
 from fastfb_jax.problems.form import Form
-from fastfb_jax.problems.point import Point, join
+from fastfb_jax.problems.point import Point
 
 
 class StepRule(NamedTuple):
-    accuracy: float  # of a linear solve, as a share of what the barrier itself moves the residuals by
-    predictor_solves: int
-    least_centring: float  # σ
-    directions: int  # the predictor and its correctors
-    to_boundary: float  # the share of the way that a short step goes
+    to_boundary: tuple[float, float]  # the share of the way that a short step goes, and a long one
+    solves: int  # for T, the predictor and its correctors
+    least_centring: float  # σ, once Newton steps have failed
+    krylov: bool
 
 
-# The share of the way to the boundary that a long step goes.
-TO_BOUNDARY = 0.995
-# Solves with one factor for a direction, and the earlier ones that each is made orthogonal to.
-INTERIOR_SOLVES = 12
-INTERIOR_MEMORY = 4
-# Mehrotra's rule. Off the central path, a curved cone's iterates are √μ from the solution, and on it only μ.
-POLYHEDRAL_STEPS = StepRule(1e-2, 1, 0.0, 2, TO_BOUNDARY)
-SECOND_ORDER_STEPS = StepRule(1e-2, 1, 0.1, 3, 0.9)
-SEMIDEFINITE_STEPS = StepRule(1e-4, INTERIOR_SOLVES, 0.1, 8, 0.9)
-
-
-class Iterate(NamedTuple):
-    point: Point  # with u = Kx − b, and multipliers that are no subgradients
-    pairs: list[Pair]
-
-
-class Direction(NamedTuple):
-    x: jax.Array
-    multipliers: jax.Array
-    slacks: list[jax.Array]
-    scaled: list[Pair]
-    reach: jax.Array  # the longest step that stays in the cones
-    error: jax.Array  # what the linear solve left of its right-hand side
-    solves: jax.Array
+# Off the central path, a curved cone's iterates are √μ from the solution, and on it only μ.
+POLYHEDRAL_STEPS = StepRule((0.995, 0.995), 3, 0.0, False)
+CURVED_STEPS = StepRule((0.9, 0.99), 3, 0.1, False)
+SEMIDEFINITE_STEPS = StepRule((0.9, 0.99), 5, 0.1, True)
+# After a predictor that is shorter than this, its second-order term counts in proportion.
+SHORT_STEP = 0.25
 
 
 class Step(NamedTuple):
-    iterate: Iterate
-    length: jax.Array
-    gap: jax.Array  # Σ sᵀy, before the step
+    dx: jax.Array
+    dw: jax.Array
+    pairs: list[Pair]
+    mu: jax.Array  # before the step
+    last_gap: jax.Array  # Σ sᵀy before it
+    gap: jax.Array  # and after, as far as the step predicts
+    rounding: jax.Array  # the ε at which the proximal terms would be as large as the error of a solve
     sound: jax.Array
-    solves: jax.Array  # with the factor, for the last direction
 
 
-def barriers(form: Form, point: Point, steps: jax.Array) -> list[Barrier]:
-    atoms = [*form.f.atoms(form.dtype), *(atom.moved(point.size) for atom in form.g.atoms(form.dtype))]
-    # Only single entries are merged across f and g, whose rotations are apart.
-    single = merged([atom for atom in atoms if atom.entries.shape[1] == 1], form.dtype)
-    atoms = single + [atom for atom in atoms if atom.entries.shape[1] > 1]
-    return [Barrier(atom, point.primal, point.multipliers, steps) for atom in atoms]
+class _Sums(NamedTuple):
+    gap: jax.Array
+    excess: jax.Array  # of that over the weights of logarithms
+    mu: jax.Array
+    square: jax.Array  # of the scaled residuals of the slacks
+    against: jax.Array  # their product with what the affine direction takes off λ
 
 
-def _rotations(form: Form, atoms: list[Linearised]) -> Rotations:
-    frames, (x, u) = tuple(atom.frame for atom in atoms if atom.frame is not None), form.rotations()
-    count = len(x.partition.stacks)
-    return Rotations(Rotation(frames[:count], x.partition), Rotation(frames[count:], u.partition))
+class _Work(NamedTuple):
+    """What the solves of a step share."""
+
+    rule: StepRule
+    atoms: list[Linearised]
+    system: System
+    sums: _Sums
+    pairing: tuple[jax.Array, jax.Array]  # the terms of ⟨direction, r⟩ in Δz and Δw
+    newton: jax.Array
+    newton_gamma: jax.Array
+    least_sigma: jax.Array
+
+
+class _Direction(NamedTuple):
+    solves: jax.Array  # so far
+    v: jax.Array  # before θ·T is added
+    gamma: jax.Array
+    rhs: jax.Array
+    errors: tuple[jax.Array, jax.Array]  # of the solve before it, squared: over its right side, and its v
+    tangent: tuple[jax.Array, jax.Array, jax.Array]  # T's v and γ, and its product with the residuals
+    sigma: jax.Array
+    theta: jax.Array
+    reach: jax.Array  # the longest step that stays in the cones
+    slacks: list[jax.Array]
+    scaled: list[Pair]  # the changes in the embedding
+
+    @classmethod
+    def blank(cls, work: _Work, pairs: list[Pair]) -> "_Direction":
+        zero, zeros = jnp.zeros_like(work.sums.mu), jnp.zeros_like(work.newton_gamma)
+        slacks = [jnp.zeros_like(pair.s) for pair in pairs]
+        vectors, scalars = (zeros, zeros, zeros), (zero, zero, zero)
+        scaled = list(map(Pair, slacks, slacks))
+        return cls(jnp.int32(0), *vectors, (zero, zero), (zeros, zeros, zero), *scalars, slacks, scaled)
+
+    def with_tangent(self) -> tuple[jax.Array, jax.Array]:
+        return self.v + self.theta * self.tangent[0], self.gamma + self.theta * self.tangent[1]
 
 
 def _rule(form: Form) -> StepRule:
-    if any(outline.of_kind(Kind.SEMIDEFINITE) for outline in form.outlines()):
-        return SEMIDEFINITE_STEPS
-    return POLYHEDRAL_STEPS if form.separable else SECOND_ORDER_STEPS
+    if form.separable:
+        return POLYHEDRAL_STEPS
+    return SEMIDEFINITE_STEPS if any(o.of_kind(*MATRIX_KINDS) for o in form.outlines()) else CURVED_STEPS
+
+
+def _pasted(atoms: list[Linearised], parts: Iterable[jax.Array]) -> jax.Array:
+    return paste(list(parts), [atom.barrier.atom.entries for atom in atoms])
+
+
+def _sums(atoms: list[Linearised]) -> _Sums:
+    def terms(atom: Linearised) -> list[jax.Array]:
+        point, residual = atom.cone.point, atom.residual
+        excess, degree = jnp.maximum(point * atom.excess, 0), atom.barrier.centre**2
+        return list(map(atom.barrier.masked, (point**2, excess, degree, residual**2, residual * atom.excess)))
+
+    found = tally(sums=[term for atom in atoms for term in terms(atom)])
+    gap, excess, degree, square, against = (functools.reduce(jnp.add, found[k::5]) for k in range(5))
+    return fuse(_Sums(gap, excess, excess / jnp.maximum(degree, 1), square, against))
 
 
 def step(
     data: SolverData,
     shared: Shared,
-    iterate: Iterate,
-    steps: jax.Array,
-    regularisation: jax.Array,
-    affine: jax.Array,
+    point: Point,
+    force: jax.Array,
+    pairs: list[Pair],
+    proximal: Proximal,
+    lines: Lines,
+    newton: jax.Array,
+    attempted: jax.Array,
 ) -> Step:
-    """If `affine`, the predictor is taken in full, and the pairs leave their cones."""
-    form, point = data.form, iterate.point
-    rule = _rule(form)
-    atoms = list(map(Linearised, barriers(form, point, steps), iterate.pairs))
-    indices, Q = [atom.barrier.atom.entries for atom in atoms], _rotations(form, atoms)
-    alpha, beta = (paste([getattr(atom, name) for atom in atoms], indices) for name in ("alpha", "beta"))
-    rho, delta = regularisation / steps, regularisation * steps
-    alpha, beta = fuse((alpha + delta * beta, beta + rho * alpha))
-    weights, is_x = Weights(*form.split(beta / alpha)), jnp.arange(len(steps)) < point.size
-    kkt, solver = shared.at(data, point.x, Q)
-    factor = solver.factor(kkt, weights)
-    gradient = jnp.pad(
-        Q.x.into(form.gradient(point.x) + point.mu + form.K.adjoint(point.dual)), (0, len(point.u))
+    """`force` is the residual of ∇h + Eᵀw = 0. If `newton`, the lines replace those of the barriers."""
+    form, rule, factors = data.form, _rule(data.form), data.form.factors(proximal.steps)
+    atoms = [Linearised(b, pair, factors) for b, pair in zip(barriers(form, point), pairs, strict=True)]
+    own = lines._replace(
+        frames=tuple(atom.frame for atom in atoms if atom.frame is not None),
+        alpha=_pasted(atoms, (atom.alpha for atom in atoms)),
+        beta=_pasted(atoms, (atom.beta for atom in atoms)),
     )
-    gap, degree = _sums(atoms, [a.cone.point**2 for a in atoms], [a.barrier.identity for a in atoms])
-    mu = gap / jnp.maximum(degree, 1)
-    # Residuals in these units are comparable with √μ.
-    units = jnp.where(is_x, jnp.sqrt(steps), 1 / jnp.sqrt(steps))
+    system = System(data, shared, point, force, loops.select(newton, lines, own), proximal, factors)
+    by_z, by_w = fuse([_pasted(atoms, (atom.pairing[k] for atom in atoms)) for k in range(2)])
+    sums, least_sigma = _sums(atoms), attempted.astype(form.dtype) * rule.least_centring
+    work = _Work(rule, atoms, system, sums, (by_z, by_w), newton, lines.gamma, least_sigma)
+    end = loops.repeat(functools.partial(_direction, work), _Direction.blank(work, pairs), rule.solves)
 
-    def solved(rhs: jax.Array, most: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The factor is only a preconditioner, because rounding spoils it as the weights grow apart."""
-        size = tree.norm(units * rhs)
-        end = krylov.gcr_steps(
-            lambda v: units * join(*kkt.product(weights, *form.split(units * v))),
-            lambda v: join(*solver.solve(kkt, weights, factor, *form.split(v / units))) / units,
-            units * rhs,
-            jnp.minimum(enough, rule.accuracy * size),
-            most,
-            INTERIOR_MEMORY,
-        )
-        return units * end.solution[: len(rhs)], end.size / nonzero(size), end.steps
-
-    (largest,) = tally(peaks=[join(point.primal / jnp.sqrt(steps), point.multipliers * jnp.sqrt(steps))])
-    enough = jnp.maximum(rule.accuracy * mu / largest, jnp.finfo(form.dtype).eps * largest)
-
-    def direction(targets: list[jax.Array], most: jax.Array) -> Direction:
-        gammas = [atom.gamma(target) for atom, target in zip(atoms, targets, strict=True)]
-        gamma = paste(gammas, indices)
-        v, error, solves = solved(-gradient - gamma / jnp.where(is_x, alpha, beta), most)
-        dz, dw = (
-            jnp.where(is_x, v, (alpha * v - gamma) / beta),
-            jnp.where(is_x, (beta * v + gamma) / alpha, v),
-        )
-        dz, dw = fuse((dz - delta * dw, dw - rho * dz))
-        changes = [
-            atom.changes(target, gamma, atom.barrier.atom.of(dz), atom.barrier.atom.of(dw))
-            for atom, target, gamma in zip(atoms, targets, gammas, strict=True)
-        ]
-        slacks, scaled = map(list, zip(*changes, strict=True))
-        inverses = [
-            jnp.maximum(*map(a.cone.inverse_reach, pair)) for a, pair in zip(atoms, scaled, strict=True)
-        ]
-        reach = 1 / jnp.max(jnp.stack(tally(peaks=[jnp.maximum(v, 0) for v in inverses])))
-        return Direction(Q.x.back(form.split(v)[0]), Q.back(dw), slacks, scaled, reach, error, solves)
-
-    def correct(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        """The predictor, and then correctors, each with the second-order term of the direction before it."""
-        _, count, centre, last = carry
-        (second_order,) = _sums(atoms, [pair.s * pair.y for pair in last.scaled])
-        length = jnp.minimum(last.reach, 1)
-        left = jnp.clip(1 - length + length**2 * second_order / nonzero(gap), 0, 1)
-        centre = jnp.where(count == 1, jnp.maximum(left**3, rule.least_centring) * mu, centre)
-        corrects = (count > 0) & ~affine
-        targets = [
-            jnp.where(
-                corrects, atom.cone.divide(centre * atom.barrier.identity - atom.cone.product(*pair)), 0
-            )
-            for atom, pair in zip(atoms, last.scaled, strict=True)
-        ]
-        found = direction(targets, jnp.where(count > 0, INTERIOR_SOLVES, rule.predictor_solves))
-        gains = (count < 2) | (jnp.minimum(found.reach, 1) >= length)
-        found = loops.select(gains, found, last) if rule.directions > 2 else found
-        return gains & (count + 1 < rule.directions), count + 1, centre, found
-
-    blank = loops.zeros_like_result(lambda: direction([atom.cone.point for atom in atoms], jnp.int32(1)))
-    start = jnp.asarray(True), jnp.int32(0), jnp.zeros_like(mu), blank
-    found: Direction = loops.while_loop(lambda carry: carry[0], correct, start)[3]
-    share = rule.to_boundary + (TO_BOUNDARY - rule.to_boundary) * jnp.minimum(found.reach, 1)
-    length = jnp.where(affine, 1, jnp.minimum(share * found.reach, 1))
-    sound = (found.error < 1) & (length > 0)
+    (short, long), (error, noise) = rule.to_boundary, end.errors
+    share = short + (long - short) * jnp.minimum(end.reach, 1)
+    length = jnp.where(newton, 1, jnp.minimum(share * end.reach, 1))
+    sound = jnp.isfinite(noise) & (newton | (~(error > 1) & (length > 0) & jnp.isfinite(end.theta)))
+    tau = 1 + length * end.theta
+    gap = sums.excess * (1 - length * (1 - end.sigma)) / tau**2
+    moved, gap, rounding, sound = fuse((length / tau, gap, jnp.sqrt(noise), sound))
+    v, gamma = end.with_tangent()
+    dx, dw = system.in_users_terms(
+        v, jnp.where(newton, system.changes(v, gamma)[1], system.on_lines(v, gamma)[1])
+    )
     pairs = [
-        Pair(pair.s + length * ds, pair.y + length * atom.cone.unscale(scaled.y))
-        for atom, pair, ds, scaled in zip(atoms, iterate.pairs, found.slacks, found.scaled, strict=True)
+        Pair(s + moved * ds, y + moved * atom.barrier.masked(atom.cone.unscale(scaled.y) - end.theta * y))
+        for atom, (s, y), ds, scaled in zip(atoms, pairs, end.slacks, end.scaled, strict=True)
     ]
-    moved = form.point(form.image(point.x + length * found.x), point.multipliers + length * found.multipliers)
-    return Step(loops.select(sound, Iterate(moved, pairs), iterate), length, gap, sound, found.solves)
+    return Step(moved * dx, moved * dw, pairs, sums.mu, sums.excess, gap, rounding, sound)
 
 
-def _sums(atoms: list[Linearised], *terms: list[jax.Array]) -> list[jax.Array]:
-    """The sum of each list, over the cones that count."""
-    sums = tally(sums=[a.barrier.masked(v) for parts in terms for a, v in zip(atoms, parts, strict=True)])
-    return [
-        sum(sums[start + 1 : start + len(atoms)], sums[start]) for start in range(0, len(sums), len(atoms))
+def _direction(work: _Work, last: _Direction) -> _Direction:
+    """T, the predictor and the correctors in turn. Each solve also refines the one before it."""
+    rule, atoms, system, sums, (by_z, by_w), newton, newton_gamma, least_sigma = work
+    first, corrects, trust = last.solves == 0, last.solves > 1, jnp.minimum(last.reach / SHORT_STEP, 1)
+    share, multiple = jnp.where(corrects, 1 - last.sigma, 1), jnp.where(first, 2, 1)
+    targets = [
+        jnp.where(corrects, atom.target(last.sigma * sums.mu, Pair(trust * pair.s, pair.y)), 0)
+        for atom, pair in zip(atoms, last.scaled, strict=True)
     ]
+    moves = [target - multiple * atom.excess for atom, target in zip(atoms, targets, strict=True)]
+    gamma = _pasted(atoms, (atom.gamma(share, move) for atom, move in zip(atoms, moves, strict=True)))
+    gamma = jnp.where(newton, newton_gamma + system.proximal_terms(last.v, last.gamma), gamma)
+    rhs, image = system.rhs(jnp.where(newton, 1, share), gamma), system.product(last.v)
+    gamma, rhs, left, unmet = fuse((gamma, rhs, rhs - image, last.rhs - image))
+    v = last.v + (system.solve_by_krylov(left, sums.mu) if rule.krylov else system.solve(left))
+
+    (dz, dw), units = system.on_lines(v, gamma), system.units
+    paired, unmet, size, length, *aimed = tally(
+        sums=[
+            v * system.force + dz * by_z + dw * by_w,
+            *(units * unmet**2, units * last.rhs**2, last.v**2 / units),
+            *(atom.residual * target for atom, target in zip(atoms, targets, strict=True)),
+        ]
+    )
+    paired += sum(aimed) - multiple * sums.against - share * sums.square
+    # Without rounding, the denominator is at least μ.
+    theta = paired / jnp.maximum(sums.gap + sums.mu - last.tangent[2], sums.mu)
+    theta = jnp.where(first | newton | ~(sums.mu > 0), 0, theta)
+    theta, paired, errors = fuse((theta, paired, (unmet / size, unmet / nonzero(length))))
+    found = last._replace(solves=last.solves + 1, v=v, gamma=gamma, rhs=rhs, errors=errors, theta=theta)
+    found = _in_cones(work, found, share, moves)
+    sigma = jnp.maximum((1 - jnp.minimum(found.reach, 1)) ** 3, least_sigma)
+    found = found._replace(
+        tangent=loops.select(first, (v, gamma, paired), last.tangent),
+        sigma=jnp.where(corrects, last.sigma, sigma),
+    )
+    if rule.solves > 3:
+        longer = jnp.minimum(found.reach, 1) >= jnp.minimum(last.reach, 1)
+        found = loops.select((last.solves < 3) | newton | longer, found, last)
+    return fuse(found, scalars_only=True)
+
+
+def _in_cones(work: _Work, found: _Direction, share: jax.Array, moves: list[jax.Array]) -> _Direction:
+    """With the changes of s and y, and how far they can go."""
+    theta, (dz, dw) = found.theta, fuse(work.system.on_lines(*found.with_tangent()))
+    slacks, scaled, inverses = [atom.slack_change(share + theta, dz, dw) for atom in work.atoms], [], []
+    for atom, move, slack in zip(work.atoms, moves, slacks, strict=True):
+        ds, own = atom.cone.scale(slack), theta * atom.cone.point
+        scaled.append(Pair(*map(atom.barrier.masked, (ds + own, move - 2 * theta * atom.excess - ds + own))))
+        inverses.append(jnp.maximum(atom.cone.inverse_reach(scaled[-1]), 0))
+    reach = 1 / jnp.max(jnp.stack([*tally(peaks=inverses), -theta]))
+    return found._replace(reach=reach, slacks=slacks, scaled=scaled)

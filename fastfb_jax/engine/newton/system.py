@@ -67,7 +67,7 @@ def analyse(form: Form, usage: Usage = Usage.ONCE) -> Analysis:
 
 
 def has_sparse_factor(form: Form) -> bool:
-    return analyse(form).solver is SparseLDL
+    return issubclass(analyse(form).solver, SparseLDL)
 
 
 def _stacks(form: Form, *kinds: Kind) -> list[tuple[int, ...]]:

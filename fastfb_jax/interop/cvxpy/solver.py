@@ -154,7 +154,20 @@ def cones_of(program: Any) -> Cones:
         semidefinite=[constraint.args[0].shape for constraint in program.constr_map[PSD]],
         exponential=dims.exp,
         power=dims.p3d,
+        rotated=_rotated(program, dims.zero + dims.nonneg, dims.soc),
     )
+
+
+def _rotated(program: Any, start: int, sizes: list[int]) -> tuple[int, ...]:
+    """CVXPY writes ‖x‖² ≤ a·b with the rows a + b and a − b, whose entries differ only in their signs."""
+    first = (start + np.cumsum([0, *sizes])[:-1])[np.array(sizes, int) > 2]
+    if not len(first):
+        return ()
+    terms = scipy.sparse.coo_array(program.A)
+    column, row = np.divmod(terms.row.astype(np.int64), program.constr_size)
+    keys, place = np.unique(column * terms.shape[1] + terms.col, return_inverse=True)
+    rows = scipy.sparse.csr_array((np.abs(terms.data), (row, place)), (program.constr_size, len(keys)))
+    return tuple(first[abs(rows[first] - rows[first + 1]).sum(axis=1) == 0].tolist())
 
 
 def _translated(data: Any) -> tuple[Problem, scipy.sparse.sparray]:

@@ -15,7 +15,7 @@ from fastfb_jax.functions.atoms import Atom
 from fastfb_jax.functions.base import Function
 from fastfb_jax.functions.box import Box
 from fastfb_jax.functions.calculus import ProxMap, SeparableSum, ValueMap, Wrapper
-from fastfb_jax.functions.cones import SecondOrderCone
+from fastfb_jax.functions.cones import RotatedCone, SecondOrderCone
 from fastfb_jax.functions.exponential_cone import ExponentialCone
 from fastfb_jax.functions.power_cone import PowerCone
 from fastfb_jax.functions.smooth import Quadratic
@@ -37,6 +37,8 @@ class Cones(NamedTuple):
     semidefinite: list[tuple[int, ...]]
     exponential: int
     power: list[float]
+    # The first rows of the second-order cones that begin with a sum and a difference.
+    rotated: tuple[int, ...] = ()
 
     @property
     def linear(self) -> int:
@@ -95,7 +97,17 @@ def row_maps(cones: Cones) -> list[scipy.sparse.csr_array]:
     linear = [np.arange(cones.linear)]
     columns = np.concatenate(linear + places + linear + mirrored)
     size = len(columns) // 2
-    return [scipy.sparse.csr_array((np.full(2 * size, -0.5), (np.tile(np.arange(size), 2), columns)))]
+    rows = scipy.sparse.csr_array((np.full(2 * size, -0.5), (np.tile(np.arange(size), 2), columns)))
+    return [rows @ _unmixed(rows.shape[1], np.array(cones.rotated, int))]
+
+
+def _unmixed(size: int, first: np.ndarray) -> scipy.sparse.csr_array:
+    """From the rows t and u of a plain cone to t + u and (t − u)/2, which cancel exactly."""
+    diagonal, above, below = np.ones(size), np.zeros(size - 1), np.zeros(size - 1)
+    diagonal[first + 1], above[first], below[first] = -0.5, 1.0, 0.5
+    matrix = scipy.sparse.diags_array([below, diagonal, above], offsets=[-1, 0, 1], format="csr")
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def translate(
@@ -120,10 +132,12 @@ def translate(
 
 def _cone_blocks(cones: Cones) -> list[tuple[Function, np.ndarray]]:
     """Each cone with its row numbers. Cones of one size are stacked, and so compiled once."""
-    start = cones.linear
+    start, rotated = cones.linear, set(cones.rotated)
     stacks: dict[tuple[type[Function], int], list[np.ndarray]] = defaultdict(list)
     for size in cones.second_order:
-        stacks[SecondOrderCone, size].append(start + np.arange(size)[None])
+        stacks[RotatedCone if start in rotated else SecondOrderCone, size].append(
+            start + np.arange(size)[None]
+        )
         start += size
     for shape in cones.semidefinite:
         places = start + np.arange(math.prod(shape)).reshape(shape, order="F")

@@ -1,6 +1,7 @@
 """The one place where a KKT solver is chosen."""
 
 from fastfb_jax.linalg.kkt import dense, sparse
+from fastfb_jax.linalg.kkt.low_rank import LowRank
 from fastfb_jax.linalg.kkt.reduction import Dual, reduce
 from fastfb_jax.linalg.kkt.solver import Analysis, KKTSolver, Usage
 from fastfb_jax.linalg.kkt.system import KKTSystem
@@ -11,6 +12,8 @@ ADMM_FACTOR_PRODUCTS = 150
 
 def choose_solver(system: KKTSystem, usage: Usage) -> Analysis:
     """The analysis of the solver that suits a system. Its `setup` starts the numerical work."""
+    if system.without_long and choose_solver(system.without_long, usage).solver is sparse.SparseLDL:
+        return LowRank.analyse(system)
     whole = _dense_solver(system, usage).analyse(system)
     if sparse.plans_for(system) is None:
         return whole

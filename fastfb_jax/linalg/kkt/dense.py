@@ -36,7 +36,7 @@ class DenseSolver(KKTSolver):
             )
         fills_in = order > MAX_SPARSE_ORDER
         fills_in &= order**2 > MAX_FILL * sum(m.cost for m in system.maps)
-        from_functions = sum(m.shape[0] * m.shape[1] for m in instances(operators.MatrixFree, system))
+        from_functions = sum(m.shape[0] * m.shape[1] for m in instances(operators.MatrixFree, system.maps))
         return Analysis(
             solver=cls,
             description=f"a dense Cholesky factorisation of order {order}",

@@ -29,6 +29,9 @@ class KKTSystem(Struct):
     P: Operator | None
     B: Operator
     K: Operator
+    # The rotations of long blocks, if there are any, and the system before them.
+    long: Rotations | None = None
+    without_long: "KKTSystem | None" = None
 
     @property
     def maps(self) -> list[Operator]:
@@ -47,4 +50,8 @@ class KKTSystem(Struct):
 
     def rotated(self, Q: Rotations) -> "KKTSystem":
         P = None if self.P is None else rotated(self.P, Q.x, Q.x)
-        return KKTSystem(P=P, B=rotated(self.B, None, Q.x), K=rotated(self.K, Q.u, Q.x))
+        system = KKTSystem(P=P, B=rotated(self.B, None, Q.x), K=rotated(self.K, Q.u, Q.x))
+        if not (Q.x.partition.long or Q.u.partition.long):
+            return system
+        others, long = zip(Q.x.parted(), Q.u.parted(), strict=True)
+        return system.replace(long=Rotations(*long), without_long=self.rotated(Rotations(*others)))

@@ -1,0 +1,146 @@
+"""What an interior-point run does next, decided from the scalars of its last step.
+
+Near the solution, Newton steps finish an iterate. If they fail, the iterates go on as if none had been tried.
+
+Without a solution the iterates grow, and their differences usually prove why. Otherwise two auxiliary
+problems decide, each of which has a solution whatever the data:
+
+    the nearest ray       the projection of x onto the directions along which the problem goes on without end;
+    the least violation   min ‖Kx − b − u‖² over the domains of f and g, whose multipliers are Farkas weights.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from fastfb_jax.base import settings
+from fastfb_jax.engine.certificates import Evidence
+from fastfb_jax.engine.interior.step import Step
+from fastfb_jax.engine.newton import schedule
+from fastfb_jax.engine.residuals import Residuals
+from fastfb_jax.engine.solution import Status
+from fastfb_jax.engine.state import RUNNING, SolverData
+
+SOLUTION, LEAST_VIOLATION, NEAREST_RAY = range(3)
+
+# ε at first, and its range. Too small a one lets the factor's rounding slow the steps as a large one would.
+REGULARISATION = settings.ByPrecision(1e-10, 1e-5)
+REGULARISATION_RANGE = settings.ByPrecision(1e-14, 1e-7), settings.ByPrecision(1e-9, 1e-4)
+# So it moves, by at most the second factor, to where that rounding is the first times the proximal terms.
+ROUNDING_OVER_PROXIMAL, REGULARISATION_CHANGE = 30, 3
+FAILED_FACTOR_RISE = 100
+# A problem is given up after so many steps without progress: near the solution, and elsewhere.
+IDLE_STEPS = 8, 25
+# Newton steps go on while each leaves less than the first share of the residual. The next attempt waits until
+# the iterates are nearer by the second.
+NEWTON_GAIN, ATTEMPT_GAIN = 0.25, 0.01
+# So many from a warm start need not gain, since they may still be finding the active set.
+WARM_STEPS = 4
+# And so many project onto a ray.
+RAY_STEPS = 12
+# A solution that is this many times as large as the data counts as none.
+BOUNDLESS = settings.ByPrecision(1e60, 1e15)
+
+
+class Course(NamedTuple):
+    status: jax.Array
+    iterations: jax.Array
+    problem: jax.Array  # which the steps are on
+    has_ray: jax.Array
+    newton: jax.Array  # if positive, the next is a Newton step, and all but the last of so many need not gain
+    last: jax.Array  # residual
+    attempt_below: jax.Array
+    idle: jax.Array
+    lowest_mu: jax.Array
+    highest_mu: jax.Array
+    regularisation: jax.Array
+
+    @classmethod
+    def first(cls, dtype: Any, **given: jax.Array) -> "Course":
+        numbers = {
+            "attempt_below": settings.NEAR_SOLUTION,
+            "lowest_mu": jnp.inf,
+            "highest_mu": 0,
+            "regularisation": REGULARISATION(dtype),
+        }
+        return cls(idle=jnp.int32(0), **{name: jnp.asarray(v, dtype) for name, v in numbers.items()}, **given)
+
+    @property
+    def auxiliary(self) -> jax.Array:
+        return self.problem != SOLUTION
+
+
+def advanced(
+    data: SolverData,
+    course: Course,
+    step: Step,
+    distance: jax.Array,
+    residuals: Residuals,
+    best: Residuals,
+    evidence: Evidence,
+    last_step: jax.Array,
+) -> tuple[Course, jax.Array]:
+    """And whether the step's point is the best so far. Its gap gives its `distance` from the solution."""
+    form, tol, total = data.form, data.tol, residuals.total
+    newton, auxiliary, iterations = course.newton > 0, course.auxiliary, course.iterations + 1
+    gains = ~auxiliary & (total < settings.PROGRESS * best.total)
+    forgiven = ~auxiliary & evidence.explained_by_rounding & (residuals.lenient <= tol)
+    better = forgiven | (~auxiliary & (total < best.total))
+    lowest, distance = jnp.where(better, total, best.total), jnp.fmin(total, distance)
+
+    attempts = ~newton & ~auxiliary & ((distance <= course.attempt_below) | (gains & (total <= tol)))
+    goes_on = newton & step.sound & ((total < NEWTON_GAIN * course.last) | (course.newton > 1))
+    finished = (lowest <= schedule.ideal(data)) | ((lowest <= tol) & ~attempts & ~goes_on)
+
+    # Far from the solution, relative residuals say little, and μ says more.
+    near = ~auxiliary & (lowest < settings.NEAR_SOLUTION)
+    far = ~near & ~auxiliary & ~newton
+    grows = far & (step.mu > 2 * course.highest_mu) & ~is_boundless(data, residuals.primal_size / 1e3)
+    moves = grows | (far & (step.mu < course.lowest_mu / 2))
+    idle = jnp.where(gains | moves, 0, course.idle + (~newton).astype(jnp.int32))
+    patience = jnp.where(near, IDLE_STEPS[0], IDLE_STEPS[1] * jnp.where(auxiliary, 2, 1))
+    stalled = (idle >= patience) | (jnp.isnan(step.mu) & ~newton)
+
+    seeking, projecting = course.problem == LEAST_VIOLATION, course.problem == NEAREST_RAY
+    has_ray, found = course.has_ray | (evidence.unbounded & ~seeking), seeking & (residuals.primal <= tol)
+    to_ray = ~auxiliary & stalled & ~near & ~has_ray & form.may_be_unbounded
+    stalled = jnp.where(projecting, course.newton == 1, stalled)
+    to_violation = ~seeking & ~to_ray & (has_ray | (stalled & (best.primal > tol) & (not form.g.is_finite)))
+    restarts = to_violation | to_ray
+    ends = (iterations >= last_step) | (~restarts & (stalled | found))
+    endings = {
+        Status.INFEASIBLE: evidence.infeasible,
+        Status.SOLVED: forgiven | finished | (ends & (lowest <= tol)),
+        Status.UNBOUNDED: has_ray & found,
+        Status.MAX_ITER: ends,
+    }
+    status = jnp.asarray(RUNNING, jnp.int32)
+    for code, condition in reversed(endings.items()):
+        status = jnp.where(condition, jnp.int32(code), status)
+    more = jnp.where(attempts | goes_on | projecting, jnp.maximum(course.newton - 1, 1), 0)
+    course = Course(
+        status=status,
+        iterations=iterations,
+        problem=jnp.where(to_violation, LEAST_VIOLATION, jnp.where(to_ray, NEAREST_RAY, course.problem)),
+        has_ray=has_ray,
+        newton=jnp.where(restarts, 0, jnp.where(projecting & ~newton, RAY_STEPS, more)),
+        last=total,
+        attempt_below=jnp.where(attempts, ATTEMPT_GAIN * distance, course.attempt_below),
+        idle=jnp.where(restarts, 0, idle),
+        lowest_mu=jnp.where(moves, step.mu, course.lowest_mu),
+        highest_mu=jnp.where(grows, step.mu, course.highest_mu),
+        regularisation=jnp.where(newton, course.regularisation, _regularisation(course.regularisation, step)),
+    )
+    return course, better
+
+
+def is_boundless(data: SolverData, size: jax.Array) -> jax.Array:
+    return size > BOUNDLESS(size.dtype) * data.scales.primal_floor
+
+
+def _regularisation(last: jax.Array, step: Step) -> jax.Array:
+    (least, most), change = (bound(last.dtype) for bound in REGULARISATION_RANGE), REGULARISATION_CHANGE
+    wanted = jnp.clip(jnp.sqrt(last * step.rounding / ROUNDING_OVER_PROXIMAL), last / change, last * change)
+    usual = jnp.clip(wanted, least, jnp.maximum(most, last / change))
+    return jnp.where(step.sound, usual, FAILED_FACTOR_RISE * last)

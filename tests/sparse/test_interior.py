@@ -1,0 +1,176 @@
+"""Interior-point solves under `jit`, with float32 data and no rescue, against closed forms."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.special
+from numpy.testing import assert_allclose
+
+import fastfb_jax as fb
+from benchmarks.public import problems as public
+from tests.problems import data_folder
+
+pytestmark = pytest.mark.usefixtures("x64_off")
+
+
+def with_slopes(function, values):
+    """The value at each scale, and its derivative in the logarithm of the scale."""
+    both = jax.jit(jax.vmap(lambda scale: jax.jvp(function, (scale,), (scale,))))
+    return both(jnp.asarray(values, "float32"))
+
+
+def layer_of(objective, constraints, parameter, variable):
+    layer = fb.cvxpy_layer(cp.Problem(cp.Minimize(objective), constraints), [parameter], [variable])
+    return lambda value: layer(value)[0]
+
+
+def test_reciprocals_on_a_budget_of_any_size():
+    x, budget, budgets = cp.Variable(3), cp.Parameter(nonneg=True), np.array([1e-7, 1e-4, 1, 1e6, 1e9])
+    layer = layer_of(np.array([1, 16, 25]) @ cp.inv_pos(x), [cp.sum(x) == budget], budget, x)
+    for found in with_slopes(layer, budgets):
+        assert_allclose(found, np.outer(budgets, [0.1, 0.4, 0.5]), rtol=1e-5)
+
+
+def test_the_reciprocal_of_a_product_of_any_size():
+    x, budget, budgets = cp.Variable(2), cp.Parameter(nonneg=True), np.array([1e-4, 0.02, 1e4])
+    for found in with_slopes(layer_of(cp.inv_prod(x), [x[0] + 5 * x[1] == budget], budget, x), budgets):
+        assert_allclose(found, np.outer(budgets, [0.5, 0.1]), rtol=1e-5)
+
+
+def test_exponentials_of_any_size():
+    """Effort is shared among three searches. The objective runs from 1e-23 to 1e19."""
+    rates, efforts = np.array([0.25, 1, 2]), np.array([300, 130, 10, -90, -230])
+    y, effort = cp.Variable(3), cp.Parameter()
+    layer = layer_of(cp.sum(cp.exp(-cp.multiply(rates, y))), [cp.sum(y) == effort], effort, y)
+    shares = 1 / rates / np.sum(1 / rates)
+    found, slopes = with_slopes(layer, efforts)
+    right = np.log(rates) / rates + np.outer(efforts - np.sum(np.log(rates) / rates), shares)
+    assert_allclose(found, right, rtol=1e-5)
+    assert_allclose(slopes, np.outer(efforts, shares), rtol=1e-4)
+
+
+def test_an_optimum_of_zero_in_a_rotated_cone():
+    x, t, target = cp.Variable(2), cp.Variable(), cp.Parameter()
+    layer = layer_of(t + cp.abs(x[1]), [cp.sum_squares(x - target * np.array([1, 0])) <= t], target, x)
+    targets = np.array([1.0, 30.0, 0.01])
+    for found in with_slopes(layer, targets):
+        assert_allclose(found / targets[:, None], [[1, 0]] * 3, atol=1e-5)
+
+
+def test_a_precision_matrix_with_variances_over_many_decades():
+    """With zeros between two groups, it is the inverse of each group's covariance."""
+    samples = np.random.default_rng(0).normal(size=(30, 6))
+    covariance = jnp.asarray(samples.T @ samples / 30, "float32")
+
+    def scaled(solve):
+        def precision(spread):
+            units = spread ** jnp.linspace(-0.25, 0.25, 6)
+            return solve(covariance * jnp.outer(units, units) + jnp.eye(6)) * jnp.outer(units + 1, units + 1)
+
+        return with_slopes(precision, [2, 1e6, 1e10])
+
+    found = scaled(lambda S: fb.solve(fb.Composite(fb.LogDet(), fb.Linear(S), A=lambda X: X[:3, 3:])).x)
+    right = scaled(
+        lambda S: jax.scipy.linalg.block_diag(jnp.linalg.inv(S[:3, :3]), jnp.linalg.inv(S[3:, 3:]))
+    )
+    for ours, theirs in zip(found, right, strict=True):
+        assert_allclose(ours, theirs, atol=2e-5)
+
+
+@pytest.mark.parametrize("spelling", ["direct", "CVXPY"])
+def test_entropic_transport_with_tiny_entries(spelling):
+    rng, sums = (
+        np.random.default_rng(0),
+        np.r_[np.kron(np.eye(5), np.ones(5)), np.kron(np.ones(5), np.eye(5))],
+    )
+    costs, masses = rng.uniform(size=25), np.r_[rng.dirichlet(np.ones(5)), rng.dirichlet(np.ones(5))]
+    plan, sharpness = cp.Variable(25), cp.Parameter()
+    layer = layer_of(
+        sharpness * (costs @ plan) - cp.sum(cp.entr(plan)), [sums @ plan == masses], sharpness, plan
+    )
+
+    def direct(sharpness):
+        return fb.solve(fb.Composite(fb.NegativeEntropy(), fb.Linear(sharpness * costs), A=sums, b=masses)).x
+
+    def by_sinkhorn(sharpness):
+        logs = -sharpness * costs.reshape(5, 5)
+        for _ in range(2000):
+            logs += (np.log(masses[:5]) - scipy.special.logsumexp(logs, 1))[:, None]
+            logs += np.log(masses[5:]) - scipy.special.logsumexp(logs, 0)
+        return np.exp(logs).ravel()
+
+    found, slopes = with_slopes(direct if spelling == "direct" else layer, [60.0])
+    above, below = by_sinkhorn(60.006), by_sinkhorn(59.994)
+    assert above.min() < 1e-20
+    assert_allclose(found[0], (above + below) / 2, atol=2e-7)
+    assert_allclose(slopes[0], (above - below) / 2e-4, atol=1e-6)
+
+
+def test_a_log_barrier_spends_a_budget_in_proportion_to_its_weights():
+    weights, prices, budgets = np.logspace(-2, 2, 12), np.linspace(1, 2, 12), np.array([1e-6, 1, 1e6])
+    problem = lambda budget: fb.Composite(fb.LogBarrier(weights), A=prices[None], b=budget)  # noqa: E731
+    for found in with_slopes(lambda budget: fb.solve(problem(budget)).x, budgets):
+        assert_allclose(found, np.outer(budgets, weights / weights.sum() / prices), rtol=1e-5)
+    assert "Interior-point steps" in fb.explain(problem(1.0), fb.solve(problem(1.0)))
+
+
+def test_power_cones_give_the_demand_of_cobb_and_douglas():
+    def demand(alpha):
+        g = fb.SeparableSum([fb.PowerCone(alpha), fb.Box(None, 1e3)])
+        rows = lambda v: [v, jnp.array([1e-3, 1e2, 0]) @ v]  # noqa: E731
+        return fb.solve(fb.Composite(h=fb.Linear(jnp.array([0, 0, -1.0])), A=rows, g=g)).x[:2]
+
+    alphas = np.array([0.05, 0.3, 0.9])
+    found, slopes = with_slopes(demand, alphas)
+    assert_allclose(found, np.c_[1e6 * alphas, 10 * (1 - alphas)], rtol=1e-5)
+    assert_allclose(slopes, np.c_[1e6 * alphas, -10 * alphas], rtol=1e-4)
+
+
+def test_cones_prove_that_there_is_no_solution():
+    """The rows are exp(x) ≤ z, z ≤ most, x ≥ least and t ≥ 0, and the objective is z + price·t."""
+
+    def status(most, least, price):
+        A = np.array([[1, 0, 0], [0, 0, 0], [0, 1, 0], [0, -1, 0], [1, 0, 0], [0, 0, 1.0]])
+        g = fb.SeparableSum([fb.ExponentialCone(), fb.Orthant()])
+        b = [jnp.array([0, -1.0, 0]), jnp.array([-most, least, 0])]
+        problem = fb.Composite(
+            h=fb.Linear(jnp.array([0, 1, price])), A=lambda v: jnp.split(A @ v, 2), b=b, g=g
+        )
+        return fb.solve(problem).status
+
+    cases = {
+        (2.7, 1, 1): fb.Status.INFEASIBLE,
+        (-1, -5, 1): fb.Status.INFEASIBLE,
+        (2.7, 1, -1): fb.Status.INFEASIBLE,
+        (2.8, 1, -1): fb.Status.UNBOUNDED,
+        (2.8, 1, 1): fb.Status.SOLVED,
+        (1e9, 17, 1): fb.Status.SOLVED,
+    }
+    assert jax.jit(jax.vmap(status))(*np.float32(list(cases)).T).tolist() == list(cases.values())
+
+
+@pytest.mark.parametrize(("folder", "file"), [("netlib_infeasible", "pang.mps"), ("formats", "gas11.mps")])
+def test_an_auxiliary_problem_decides_what_the_iterates_leave_open(folder, file):
+    data_folder(folder)
+    with jax.enable_x64(True):
+        solution = jax.jit(fb.solve)(public.load(folder, file))
+    assert fb.Status(int(solution.status)).name.lower() == public.references(folder)[file].status
+
+
+@pytest.mark.parametrize("where", ["rows", "variable"])
+def test_a_long_norm_keeps_the_factor_sparse(where):
+    """The point of an ellipsoid or a ball that is farthest along c, with bounds that it does not meet."""
+    size, rng = 3000, np.random.default_rng(0)
+    c, axes = np.float32(rng.normal(size=size)), np.float32(rng.uniform(1, 2, size) ** (where == "rows"))
+    A = scipy.sparse.diags_array(axes, format="csr")
+
+    def problem(radius):
+        f, g = (fb.Box(-9.0, 9.0), fb.L2Ball(radius))[:: 1 if where == "rows" else -1]
+        return fb.Composite(f, fb.Linear(-c), A=A, g=g)
+
+    for found in with_slopes(lambda radius: fb.solve(problem(radius)).x, [2.0]):
+        assert_allclose(found[0], 2 * c / axes**2 / np.linalg.norm(c / axes), atol=1e-7)
+    assert "plus a term of rank 2" in fb.explain(problem(2.0), fb.solve(problem(2.0)))
