@@ -72,6 +72,20 @@ def entropy(rng: np.random.Generator, batch: int, n: int) -> Model:
     )
 
 
+def logistic(rng: np.random.Generator, batch: int, n: int) -> Model:
+    """An elastic-net classifier of 40 points, whose data and two weights are learnt."""
+    w, signed = cp.Variable(n), cp.Parameter((40, n))
+    ridge, lasso = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
+    points = rng.normal(size=(batch, 40, n))
+    labels = np.sign(points @ rng.normal(size=n) + rng.normal(size=(batch, 40)))
+    return _model(
+        cp.Minimize(cp.sum(cp.logistic(-signed @ w)) + ridge * cp.sum_squares(w) + lasso * cp.norm1(w)),
+        [],
+        w,
+        [(signed, labels[..., None] * points), (ridge, 0.3), (lasso, 0.5)],
+    )
+
+
 def correlation(rng: np.random.Generator, batch: int, n: int) -> Model:
     """The nearest correlation matrix whose eigenvalues are at least a floor."""
     X, target, floor = cp.Variable((n, n), symmetric=True), cp.Parameter((n, n)), cp.Parameter(nonneg=True)

@@ -23,6 +23,7 @@ CASES: dict[str, tuple[str, problems.Make, int, int]] = {
     "portfolio": ("128 portfolios of 30 assets", problems.portfolio, 128, 30),
     "control": ("128 controllers of horizon 10", problems.control, 128, 10),
     "entropy": ("128 capped softmaxes of 20 entries", problems.entropy, 128, 20),
+    "logistic": ("one logistic regression of 40 × 5", problems.logistic, 1, 5),
     "sdp": ("32 correlation matrices of order 8", problems.correlation, 32, 8),
 }
 LABELS = {

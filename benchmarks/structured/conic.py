@@ -52,6 +52,14 @@ def from_trend_filter(signal: np.ndarray, weight: float) -> ConeProgram:
     return ConeProgram(*_fit(signal, count, weight), A, np.zeros(2 * count), 0, 2 * count, [], [])
 
 
+def from_smoothest_fit(signal: np.ndarray) -> ConeProgram:
+    """The least ½‖Dx‖² within a Euclidean distance of the signal."""
+    size = len(signal)
+    D = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
+    A, b = scipy.sparse.eye_array(size + 1, size, k=-1, format="csr"), np.append(0.45 * size**0.5, signal)
+    return ConeProgram(D.T @ D, np.zeros(size), A, b, 0, 0, [size + 1], [])
+
+
 def from_denoising(noisy: np.ndarray, weight: float) -> ConeProgram:
     side, size = len(noisy), noisy.size
     steps, identity = np.append(np.ones(side - 1), 0), scipy.sparse.eye_array(side)
@@ -80,7 +88,10 @@ def by_clarabel(program: ConeProgram, tol: float) -> Any:
         start += order**2
     rows, scales, size = np.concatenate(rows), np.concatenate(scales), len(program.q)
     A = scipy.sparse.csc_matrix(scipy.sparse.diags_array(scales) @ scipy.sparse.csr_array(program.A)[rows])
-    P, b = scipy.sparse.csc_matrix((size, size) if program.P is None else program.P), scales * program.b[rows]
+    P, b = (
+        scipy.sparse.csc_matrix((size, size) if program.P is None else scipy.sparse.triu(program.P)),
+        scales * program.b[rows],
+    )
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
@@ -110,12 +121,14 @@ def by_piqp(data: dict[str, Any], tol: float) -> Any:
 
 
 def violation(program: ConeProgram, x: np.ndarray) -> float:
-    """Of the linear and the semidefinite constraints, relative to the largest entry of the slack or of x."""
+    """Of the constraints, relative to the largest entry of the slack or of x."""
     slack = program.b - program.A @ x
-    sizes = [program.equalities, program.inequalities, *(order**2 for order, _ in program.semidefinite)]
-    zeros, positive, *matrices, _ = np.split(slack, np.cumsum(sizes))
-    lowest = [
-        np.linalg.eigvalsh(m.reshape(shape))[0]
-        for m, shape in zip(matrices, program.semidefinite, strict=True)
+    orders = [order**2 for order, _ in program.semidefinite]
+    sizes = [program.equalities, program.inequalities, *program.second_order, *orders]
+    zeros, positive, *cones, _ = np.split(slack, np.cumsum(sizes))
+    norms, matrices = cones[: len(program.second_order)], cones[len(program.second_order) :]
+    lowest = [v[0] - np.linalg.norm(v[1:]) for v in norms]
+    lowest += [
+        np.linalg.eigvalsh(m.reshape(s))[0] for m, s in zip(matrices, program.semidefinite, strict=True)
     ]
     return float(-np.min([*-abs(zeros), *positive, *lowest, 0]) / (1 + abs(np.append(slack, x)).max()))

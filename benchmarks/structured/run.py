@@ -30,6 +30,7 @@ CASES = {
     "learning": Case("64 of horizon 50, with the gradient", learning.learning, None, ("Moreau", "qpax")),
     "trend": Case("trend filter, 2,000 points", single.trend_filter, 2000, ("Clarabel",)),
     "denoising": Case("total variation, 128 × 128", single.denoising, 128, ("Clarabel", "matrix-free")),
+    "norm": Case("a norm of 3,000 entries", single.long_norm, 3000, ("Clarabel",)),
     **{name: Case(f"SDPLIB {name}", single.sdplib, name, ("Clarabel",)) for name in problems.SDPLIB},
     "factor-control": Case("one factorisation and solve: horizon 200", factor.factor, "control", ("QDLDL",)),
     "factor-grid": Case("one factorisation and solve: 128 × 128", factor.factor, "grid", ("QDLDL",)),

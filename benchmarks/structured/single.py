@@ -97,6 +97,14 @@ def denoising(solver: str, side: int) -> Ready:
     return _regression(solver, noisy, problems.denoising, conic.from_denoising(noisy, 0.1), penalty)
 
 
+def long_norm(solver: str, size: int) -> Ready:
+    program = conic.from_smoothest_fit(problems.broken_line(size))
+    error = _judge(program)
+    if solver == "Clarabel":
+        return Ready(conic.by_clarabel(program, TOL), error)
+    return _ours(lambda problem: problem, program.problem(), error, solver)
+
+
 def sdplib(solver: str, name: str) -> Ready:
     program = problems.read_sdpa(root() / "sdplib" / f"{name}.dat-s")
     error = _judge(program, problems.SDPLIB[name])
