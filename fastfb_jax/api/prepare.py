@@ -72,7 +72,7 @@ def _prepare(form: Form, given: Splitting | None, precision: str | None) -> Prep
 
     def work(structure: Structure, splitting: Splitting) -> Extended:
         prepared = run.prepare(structure, splitting, options, chosen, reused=True, deferred=False)
-        return Extended(prepared.replace(asked=given is not None))
+        return Extended(prepared.replace(asked=given is not None, rewrites=given is None))
 
     prepared = chosen.arithmetic._replace(chosen=False).run(
         work, form.structure, tree.cast(splitting, form.dtype)
@@ -124,7 +124,7 @@ def may_rewrite(
     method: Method | None, splitting: Splitting | None, prepared: Prepared | Extended | None
 ) -> bool:
     """Whether the solver may move terms into the matrices. `prepared` has settled that."""
-    return method is None and splitting is None if prepared is None else not _unwrapped(prepared).asked
+    return method is None and splitting is None if prepared is None else _unwrapped(prepared).rewrites
 
 
 def asks_moderate_accuracy(options: Options, tol: Any, *chosen: Any) -> bool:
@@ -145,7 +145,7 @@ def fitting(form: Form, chosen: Choices, prepared: Prepared | Extended | None) -
     expected = jax.eval_shape(
         lambda: run.prepare(form.structure, splitting, options, first_order, True, found.setup.is_deferred)
     )
-    fits = Layout.of(expected) == Layout.of(found.replace(exact=None, asked=False))
+    fits = Layout.of(expected) == Layout.of(found.replace(exact=None, asked=False, rewrites=False))
     # A stored `Prepared` may hold a dense factor for a problem whose pattern is known. It is left out.
     patterned = any(m.pattern is not None for m in form.structure.kkt_system().maps)
     if not (fits or (patterned and Layout.of(expected.scaling) == Layout.of(found.scaling))):

@@ -45,6 +45,8 @@ class Prepared(Struct):
     reused: bool = static()
     exact: Shared | None = None  # the work of the exact resolvent, where that is planned
     asked: bool = static(default=False)  # whether the user chose the splitting
+    # Whether terms could move into the matrices. In a pickle without this field, they stand as written.
+    rewrites: bool = static(default=False)
 
 
 class Instance(NamedTuple):

@@ -174,3 +174,14 @@ def test_a_long_norm_keeps_the_factor_sparse(where):
     for found in with_slopes(lambda radius: fb.solve(problem(radius)).x, [2.0]):
         assert_allclose(found[0], 2 * c / axes**2 / np.linalg.norm(c / axes), atol=1e-7)
     assert "plus a term of rank 2" in fb.explain(problem(2.0), fb.solve(problem(2.0)))
+
+
+def test_a_sparse_solution_that_is_not_unique_has_the_least_squares_derivative():
+    """Only the sums of pairs count, and the two of a pair share a change alike."""
+    sums = scipy.sparse.hstack([scipy.sparse.eye_array(300)] * 2, format="csr")
+    weights = np.random.default_rng(0).normal(size=600)
+
+    def loss(targets):
+        return weights @ fb.solve(fb.Composite(fb.Box(-9.0, 9.0), fb.LeastSquares(sums, targets))).x
+
+    assert_allclose(jax.jit(jax.grad(loss))(jnp.linspace(-1, 1, 300)), sums @ weights / 2, atol=1e-4)

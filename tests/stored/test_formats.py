@@ -111,6 +111,15 @@ def test_the_second_release_s_own_kinds_solve_with_their_pickled_preparations(ki
     chex.assert_trees_all_close(again.x, solution.x, atol=1e-6)
 
 
+def test_a_preparation_from_before_quadratics_were_moved_still_fits():
+    """It holds the terms as they were written, and has neither of the fields that say so."""
+    problem = fb.Composite(fb.LeastSquares(2 * np.eye(3), np.array([4.0, 0.2, -2])), A=np.eye(3), g=fb.L1())
+    prepared = fb.prepare(problem, splitting=fb.ADMM())
+    del vars(prepared)["asked"], vars(prepared)["rewrites"]
+    solution = fb.solve(problem, prepared=pickle.loads(pickle.dumps(prepared)))
+    assert_allclose(solution.x, [1.75, 0, -0.75], atol=1e-7)
+
+
 @pytest.mark.parametrize("name", RUNS)
 def test_a_pickled_split_and_state_go_on_where_they_stopped(stored, name):
     method, snapshot, trace, later = stored["runs"][name]
