@@ -1,7 +1,7 @@
 """Iterative refinement, which removes the error of an approximate inverse."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ def least_squares(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
     a third for the image of that solution, which drops what rounding has added along the null space.
     """
 
-    def run(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def run(carry: Any) -> Any:
         count, wanted, _, unreachable = carry
         x = loops.repeat(lambda x: x + near_inverse(wanted - apply(x)), jnp.zeros_like(rhs), REFINEMENT_STEPS)
         image = apply(x)

@@ -4,7 +4,7 @@ The scaling W of Nesterov and Todd (1997) takes both to one point λ = W⁻ᵀs 
 product ∘, the central path is λ∘λ = μ·e. The formulas follow Vandenberghe (2010). A cone is the last axis.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -215,7 +215,7 @@ def _largest_eigenvalues(stack: jax.Array) -> jax.Array:
     def norm(matrices: jax.Array) -> jax.Array:
         return jnp.sqrt(jnp.sum(matrices**2, (1, 2), keepdims=True))
 
-    def square(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def square(carry: Any) -> Any:
         power, log, weight = carry
         size = nonzero(norm(power))
         squared = products(power, power) / size**2
