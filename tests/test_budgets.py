@@ -32,7 +32,7 @@ BUDGETS = {
     "entropy": (176, 176),
     "exponential cones": (428, 390),
     "wide lasso": (435, 420),
-    "matrix-free": (282, 278),
+    "matrix-free": (250, 246),
     "deblurring": (236, 228),
 }
 
