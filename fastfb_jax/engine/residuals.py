@@ -121,9 +121,8 @@ def judge(form: Form, scales: ResidualScales, point: Point, eps: float | None = 
         ],
     )
     # Where nothing holds x, the terms of ∇h cancel, and only they show how large multipliers would be.
-    x_size, side_size, gradient_size, force, *largest, prices, least = peaks + [scales.gradient_norm] * (
-        general is None
-    )
+    least = scales.gradient_norm if general is None else peaks.pop()
+    x_size, side_size, gradient_size, force, *largest, prices = peaks
     primal_size, dual_size = jnp.maximum(x_size, side_size), jnp.maximum(force, least)
     # In an inclusion without rows, only the forward map can balance μ.
     if form.has_objective or form.b.size:

@@ -53,9 +53,8 @@ def standardise(
     if isinstance(problem, Inclusion):
         form = _from_inclusion(problem, layout, dtype)
     elif isinstance(problem, Composite):
-        form = (_rearranged(problem, layout, dtype, moderate) if rewrite else None) or _from_composite(
-            problem, layout, dtype, moderate, rewrite
-        )
+        rearranged = _rearranged(problem, layout, dtype, moderate) if rewrite else None
+        form = rearranged or _from_composite(problem, layout, dtype, moderate, rewrite)
     else:
         form = _from_qp(problem, layout, dtype)
     form = quadratics.tabulated(form) if rewrite else form
@@ -134,10 +133,8 @@ def _from_composite(problem: Composite, layout: Layout, dtype: Any, moderate: bo
     # As h, a linear term is data that the scales and the certificates know.
     f, h = (None, problem.f) if type(problem.f) is Linear and problem.h is None else (problem.f, problem.h)
     image = dtype == np.float32 and is_image(problem, layout, dtype)
-    term, read_pattern = (
-        Term.proximable("f", Zero() if f is None else f, layout, dtype),
-        not (image and moderate),
-    )
+    term = Term.proximable("f", Zero() if f is None else f, layout, dtype)
+    read_pattern = not (image and moderate)
     form = _assemble(term, h, *_rows(problem, layout, dtype, read_pattern=not image), dtype, read_pattern)
     form = quadratics.gathered(form, h, read_pattern) if rewrite else form
     # Beside a blur that is too dense to list, the pattern of A is of no use at any accuracy.

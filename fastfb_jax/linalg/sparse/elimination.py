@@ -50,11 +50,8 @@ class Leaves(Core):
     def __init__(self, graph: Graph, leaves: np.ndarray, core: Core) -> None:
         self._columns, self._count, self.core = graph[leaves], len(leaves), core
         self.nodes, self._own = np.append(leaves, core.nodes), self._columns.nnz + len(leaves)
-        self.description, self.padding_sign, self.size = (
-            core.description,
-            core.padding_sign,
-            self._own + core.size,
-        )
+        self.description, self.padding_sign = core.description, core.padding_sign
+        self.size = self._own + core.size
         self.factor_cost = core.factor_cost + PAIR_COST * pair_count(graph, leaves)
         self.solve_cost = core.solve_cost + settings.NONZERO_COST * (2 * self._columns.nnz + len(leaves))
 
@@ -116,10 +113,8 @@ class Elimination:
     @functools.cached_property
     def _slots(self) -> np.ndarray:
         """Of the diagonal, and then of the pattern."""
-        (low, high), diagonal = (
-            np.sort(self._places[self._pattern.indices], axis=1).T,
-            np.arange(len(self._first.nodes)),
-        )
+        low, high = np.sort(self._places[self._pattern.indices], axis=1).T
+        diagonal = np.arange(len(self._first.nodes))
         return self._first.slots(np.append(diagonal, high), np.append(diagonal, low))
 
     def _arranged(self, v: jax.Array, padding: float) -> jax.Array:
