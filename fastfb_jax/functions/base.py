@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base.struct import PyTree, Struct
+from fastfb_jax.base.struct import PyTree, Struct, instances
 from fastfb_jax.compat.closures import Opaque
 from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom, Kind
@@ -16,6 +16,11 @@ def is_users(function: Any) -> bool:
     """Whether a function, or a class of them, is not the library's own."""
     kind = function if isinstance(function, type) else type(function)
     return not kind.__module__.startswith(f"{__name__.partition('.')[0]}.")
+
+
+def holds_users(root: PyTree) -> bool:
+    """Whether a tree holds such a function. A subclass may have changed what it inherits."""
+    return any(map(is_users, instances(Function, root)))
 
 
 class Function(Struct):

@@ -13,7 +13,7 @@ from fastfb_jax.base import settings
 from fastfb_jax.base.struct import PyTree, Struct, instances
 from fastfb_jax.compat import affinity, dependence
 from fastfb_jax.compat.closures import Traced
-from fastfb_jax.functions.base import Function, is_users
+from fastfb_jax.functions.base import Function, holds_users
 from fastfb_jax.functions.calculus import Scaled, SeparableSum, Shifted, Tilted, Zero
 from fastfb_jax.functions.smooth import Composed, LeastSquares, Quadratic, Sum
 from fastfb_jax.linalg import matrices, operators, tree
@@ -82,22 +82,17 @@ def rearranged(problem: Composite) -> tuple[Composite, Function | None]:
     (f, from_f), (g, from_g), h = _parted(problem.f), _parted(problem.g), problem.h
     if not (from_f or from_g):
         return problem, None
-    if from_f is problem.f and not from_g and h and h.separable and not _has_users(h):
+    if from_f is problem.f and not from_g and h and h.separable and not holds_users(h):
         f, h = h, None
     composed = from_g and Composed(from_g, problem.A, 0.0 if problem.b is None else problem.b)
     terms = [term for term in (h, from_f, composed) if term]
     return Struct.replace(problem, f=f, g=g, h=functools.reduce(Sum, terms)), from_g
 
 
-def _has_users(function: Function | None) -> bool:
-    """A subclass may have changed what it inherits."""
-    return any(map(is_users, instances(Function, function)))
-
-
 def gathered(form: Form, h: Function | None, read_pattern: bool) -> Form:
     """The form with the curvature of its smooth term in P and B, if that is a quadratic."""
     structure, term, layout = form.structure, form.smooth, form.f.layout
-    if term is None or _has_users(h):
+    if term is None or holds_users(h):
         return form
     if found := stored_curvature(h, layout, form.dtype, read_pattern):
         P, B, c = jax.lax.stop_gradient(found)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from fastfb_jax.base.loops import varying
-from fastfb_jax.base.struct import PyTree, Struct, instances, static
+from fastfb_jax.base.struct import PyTree, Struct, static
 from fastfb_jax.compat.closures import Traced, holds_opaque
 from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom
-from fastfb_jax.functions.base import Function, Set, atoms_of, is_users, mask
+from fastfb_jax.functions.base import Function, Set, atoms_of, holds_users, mask
 from fastfb_jax.functions.box import Box
 from fastfb_jax.functions.calculus import SeparableSum, Zero
 from fastfb_jax.functions.complex import real_form
@@ -162,7 +162,7 @@ class Term(Struct):
     @property
     def is_finite(self) -> bool:
         """Whether it is known to constrain nothing."""
-        return not self.layout.size or (self.function._finite and self._is_the_library_s)
+        return not self.layout.size or (self.function._finite and not holds_users(self.function))
 
     @property
     def unconstrained(self) -> np.ndarray:
@@ -174,12 +174,7 @@ class Term(Struct):
 
     @property
     def is_nonnegative(self) -> bool:
-        return self.function._nonnegative and self._is_the_library_s
-
-    @property
-    def _is_the_library_s(self) -> bool:
-        """A user's subclass may have changed what it inherits."""
-        return not any(map(is_users, instances(Function, self.function)))
+        return self.function._nonnegative and not holds_users(self.function)
 
     def prox_jacobian(self, x: jax.Array, steps: jax.Array) -> jax.Array:
         """The diagonal of the Jacobian of a separable prox."""
