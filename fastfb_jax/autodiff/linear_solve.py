@@ -39,8 +39,9 @@ from fastfb_jax.problems.form import Form
 from fastfb_jax.problems.pieces import is_curved
 from fastfb_jax.problems.point import join
 
-# The factor's regularisation, which refinement removes: of held entries and active rows, and of free entries.
-HELD_REGULARISATION = settings.ByPrecision(1e-7, 1e-3)
+# The factor's regularisation, which refinement removes: of active rows, and of free entries. Held entries and
+# inactive rows get only a rounding, or it would not be one multiple of the identity on a null space.
+ACTIVE_REGULARISATION = settings.ByPrecision(1e-7, 1e-3)
 FREE_REGULARISATION = settings.ByPrecision(1e-9, 3e-5)
 # The dual reduction divides by the latter.
 FREE_DUAL_REGULARISATION = settings.ByPrecision(1e-6, 1e-3)
@@ -175,12 +176,7 @@ def _preconditioned(
         steps = MAX_PRECONDITIONED_STEPS
         answer = refinement.twice(lambda r: krylov.gcr(jacobian, near_inverse, r, tol, steps), jacobian, rhs)
         if not dense:
-            if not is_dense(system.form):
-                return answer
-            singular = answer.converged & jnp.any(answer.unreachable != 0)
-            return loops.when(
-                singular, lambda _: refinement.least_squares(jacobian, near_inverse, rhs), answer
-            )
+            return answer
         exact = refinement.at_rounding(*tally(peaks=[rhs - jacobian(answer.x), answer.x, rhs]))
         return Answer(x=answer.x, converged=answer.converged & exact, unreachable=jnp.zeros_like(rhs))
 
@@ -241,9 +237,9 @@ def _pooled_units(system: Optimality) -> jax.Array:
 
 
 def _factorise_kkt(system: Optimality) -> PyTree:
-    form, held = system.form, HELD_REGULARISATION(system.form.dtype)
+    form, held = system.form, jnp.finfo(system.form.dtype).eps
     free = FREE_DUAL_REGULARISATION if analyse(form).inverts_x_weights else FREE_REGULARISATION
-    least = jnp.where(system.is_x, free(form.dtype), held).astype(form.dtype)
+    least = jnp.where(system.is_x, free(form.dtype), ACTIVE_REGULARISATION(form.dtype)).astype(form.dtype)
     (Q, E), steps = system.diagonalised(), _pooled_units(system) ** 2
     # Those of f and of g*, whose weights are the inverse of g's.
     weights = hessian_weights(E, Q.diagonal(steps), held, least)
@@ -258,7 +254,7 @@ def _solve_by_kkt(system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any,
     (solver, weights, factor, Q, E), form = factors, system.form
     kkt = kkt_system_at(form, system.point.x).rotated(Q.scaled(form.factors(system.steps)))
     # N is E times the KKT system, whose transpose differs only in the sign of λ.
-    softened, sign = E + HELD_REGULARISATION(form.dtype) * (1 - E), -1 if transposed else 1
+    softened, sign = E + jnp.finfo(form.dtype).eps * (1 - E), -1 if transposed else 1
 
     units = Q.diagonal(_pooled_units(system))
     plain, soft = fuse((1 / units, 1 / (softened * units)))

@@ -223,8 +223,9 @@ def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree
             found = rest[2]
         elif not leaves:
             found = rarely(together)(jnp.any(rest[0]), shared, rest, rest[2])
-        elif loops.manual_axes():
+        elif loops.manual_axes() or size == 1:
             # An index that differs between devices would change the types that a closure was staged for.
+            # And one that can only be zero lets XLA move the work out of the loop, to where it always runs.
             found = loops.when(jnp.any(rest[0]), scanned, rest[2])
         else:
             found = by_device(in_turn, (leaves, rest))

@@ -17,8 +17,6 @@ REFINEMENT_STEPS = 6
 SETTLED_POWERS = (0.4, 1.3)
 # A residual within this many roundings cannot be lowered.
 RESIDUAL_ROUNDINGS = 30
-# A singular value near the regularisation is reached by one run and not by the next, which shows above this.
-LEAST_SQUARES_ERROR = 1e-5
 
 
 class Answer(NamedTuple):
@@ -60,38 +58,18 @@ def richardson(apply: Map, near_inverse: Map, rhs: jax.Array, most: int = REFINE
     return Answer(x=end.x, converged=end.settled, unreachable=zeros)
 
 
-def least_squares(apply: Map, near_inverse: Map, rhs: jax.Array) -> Answer:
-    """For a singular system and the inverse of a regularised one, by iterated Tikhonov regularisation.
-
-    A first run of refinement leaves as its residual what cannot be reached. A second solves for the rest, and
-    a third for the image of that solution, which drops what rounding has added along the null space.
-    """
-
-    def run(carry: Any) -> Any:
-        count, wanted, _, unreachable = carry
-        x = loops.repeat(lambda x: x + near_inverse(wanted - apply(x)), jnp.zeros_like(rhs), REFINEMENT_STEPS)
-        image = apply(x)
-        return count + 1, image, x, jnp.where(count == 0, rhs - image, unreachable)
-
-    _, image, x, unreachable = loops.repeat(run, (jnp.int32(0), rhs, rhs, rhs), 3)
-    error, size = tally(peaks=[rhs - unreachable - image, rhs])
-    return Answer(x=x, converged=error <= LEAST_SQUARES_ERROR * size, unreachable=unreachable)
-
-
 def twice(solve: Callable[[jax.Array], Answer], apply: Map, rhs: jax.Array) -> Answer:
     """A solve, and a second for its residual, which makes the error small entry by entry (Skeel, 1980).
 
     A small error in norm is not enough where an entry that should vanish meets a huge factor later.
+    A solve that met a null direction has strayed along it. Then the second finds by how much, as the part of x
+    that cannot be reached: a monotone map has the null space of its transpose.
     """
 
     def correct(so_far: Answer) -> Answer:
-        found = solve(rhs - so_far.unreachable - apply(so_far.x))
-        converged = so_far.converged | found.converged
-        x = jnp.where(found.converged, so_far.x + found.x, so_far.x)
-        return Answer(
-            x,
-            converged,
-            jnp.where(found.converged, so_far.unreachable + found.unreachable, so_far.unreachable),
-        )
+        x, strayed = so_far.x, jnp.any(so_far.unreachable != 0)
+        found = solve(jnp.where(strayed, x, rhs - apply(x)))
+        projected, refined = so_far._replace(x=x - found.unreachable), found._replace(x=x + found.x)
+        return loops.select(found.converged, loops.select(strayed, projected, refined), so_far)
 
     return loops.repeat(correct, Answer(jnp.zeros_like(rhs), jnp.asarray(False), jnp.zeros_like(rhs)), 2)
