@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -14,16 +15,18 @@ from numpy.testing import assert_allclose
 from fastfb_jax.base import loops
 from fastfb_jax.base.fusion import fuse
 from fastfb_jax.compat.closures import Traced
-from fastfb_jax.linalg import krylov, least_squares, spectrum
+from fastfb_jax.linalg import krylov, least_squares, refinement, spectrum
 from fastfb_jax.linalg.cholesky import inverse_root
 from fastfb_jax.linalg.frames import Explicit
 from fastfb_jax.linalg.kkt import dense
 from fastfb_jax.linalg.kkt.choice import choose_solver
 from fastfb_jax.linalg.kkt.solver import Usage
 from fastfb_jax.linalg.kkt.system import KKTSystem, Weights
-from fastfb_jax.linalg.operators import Dense
+from fastfb_jax.linalg.operators import Dense, Sparse, SymmetricPart
+from fastfb_jax.linalg.patterns import Pattern
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.rotations import Partition, Rotation, Rotations
+from fastfb_jax.problems import faults
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
@@ -146,6 +149,38 @@ def test_gcr_solves_a_monotone_system(rng):
     skew, rhs = rng.normal(size=(12, 12)) / 5, rng.normal(size=12)
     matrix = with_eigenvalues(rng, rng.uniform(0.1, 1, 12)) + skew - skew.T
     assert_allclose(gcr(matrix, rhs).x, np.linalg.solve(matrix, rhs), atol=1e-9)
+
+
+@jax.jit
+def with_a_ridge(M, rhs):
+    near_inverse = functools.partial(jnp.linalg.solve, M + 1e-9 * jnp.eye(len(M)))
+    return refinement.twice(lambda r: krylov.gcr(M.dot, near_inverse, r, 1e-10, 50), M.dot, rhs)
+
+
+@given(generators, st.integers(0, 3))
+def test_a_regularised_factor_finds_the_least_squares_solution_of_least_norm(rng, nullity):
+    basis, skew = np.linalg.qr(rng.normal(size=(12, 12)))[0][:, nullity:], rng.normal(size=(12, 12)) / 5
+    monotone = with_eigenvalues(rng, rng.uniform(0.1, 1, 12)) + skew - skew.T
+    matrix, rhs = basis @ basis.T @ monotone @ basis @ basis.T, rng.normal(size=12)
+    answer = with_a_ridge(matrix, rhs)
+    assert answer.converged
+    assert_allclose(answer.x, np.linalg.pinv(matrix, 1e-9) @ rhs, atol=1e-4)
+
+
+BLOCKS = scipy.sparse.block_diag([np.ones((k, k)) for k in (1, 3, 2, 4, 1)], format="coo")
+SHUFFLED = Pattern(*np.random.default_rng(0).permutation(11)[np.array(BLOCKS.coords)], (11, 11))
+
+
+@jax.jit
+def indefinite_blocks(values):
+    return faults._indefinite(SymmetricPart(Sparse.on(SHUFFLED, values)), 1e-16)
+
+
+@given(generators, st.sampled_from([-0.01, 0.0, 0.01]))
+def test_a_sparse_matrix_is_indefinite_if_one_of_its_blocks_is(rng, lowest):
+    matrix = scipy.sparse.coo_array((rng.normal(size=len(SHUFFLED)), SHUFFLED.indices.T)).toarray()
+    matrix += (lowest - np.linalg.eigvalsh(matrix + matrix.T)[0] / 2) * np.eye(11)
+    assert indefinite_blocks(matrix[SHUFFLED.rows, SHUFFLED.columns]) == (lowest < 0)
 
 
 def test_staged_functions_share_a_structure_only_if_they_compute_alike():

@@ -31,7 +31,6 @@ from fastfb_jax.linalg.kkt.solver import Usage
 from fastfb_jax.linalg.kkt.system import Weights
 from fastfb_jax.linalg.lanczos import Map
 from fastfb_jax.linalg.operators import may_be_sharded
-from fastfb_jax.linalg.packed import packed
 from fastfb_jax.linalg.products import dot
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.refinement import Answer
@@ -169,7 +168,7 @@ def _held_apart(
 def _preconditioned(
     system: Optimality, near_inverse: Map, rhs: jax.Array, tol: Any, transposed: bool
 ) -> Answer:
-    """Plain refinement, and Krylov steps where that is slow. If N can be formed, only regular cases count."""
+    """Krylov steps. If doubts go to singular values, refinement comes first and only regular cases count."""
     dense, jacobian = _doubts_go_to_svd(system.form), system.jacobian(transposed)
 
     def by_krylov(_: Any = None) -> Answer:
@@ -180,14 +179,14 @@ def _preconditioned(
         exact = refinement.at_rounding(*tally(peaks=[rhs - jacobian(answer.x), answer.x, rhs]))
         return Answer(x=answer.x, converged=answer.converged & exact, unreachable=jnp.zeros_like(rhs))
 
+    if not dense:
+        return by_krylov()
     if rhs.dtype == jnp.float64:
         answer = refinement.richardson(jacobian, near_inverse, rhs)
-        if not (dense and len(rhs) <= SMALL_SVD):
+        if len(rhs) > SMALL_SVD:
             answer = loops.when(~answer.converged, by_krylov, answer)
     else:
         answer = by_krylov()
-    if not dense:
-        return answer
     return _if_plainly_regular(answer, rhs)
 
 
@@ -282,7 +281,6 @@ def _solve_by_lu(system: Optimality, factors: PyTree, rhs: jax.Array, tol: Any, 
 def _solve_unfactorised(
     system: Optimality, factors: None, rhs: jax.Array, tol: Any, transposed: bool
 ) -> Answer:
-    system = packed(system)
     if system.course is not None:
         return solve_by_steps(system, rhs, tol, transposed, MAX_KRYLOV_STEPS)
     return solve_by_products(system, rhs, tol, transposed, MAX_KRYLOV_STEPS)

@@ -87,7 +87,10 @@ def _farkas(
     weights, row_support = form.g.domain_support(difference)
     combined = form.K.adjoint(weights)
     absorbed, column_support = form.f.domain_support(-combined)
-    held, _ = form.f.domain_support(jnp.where(point.mu != 0, -combined, 0))
+    # No point lies on the edge of a barrier, so that is no row which another could repeat.
+    in_f, in_g = (outline.barred for outline in form.outlines())
+    held, _ = form.f.domain_support(jnp.where((point.mu != 0) & ~in_f, -combined, 0))
+    repeating = form.K.adjoint(jnp.where(in_g, 0, weights)) if in_g.any() else combined
     # A variable with tiny coefficients can meet the rows by being huge, whatever its curvature says.
     assert scales.squares is not None
     lengths = scales.squares.K.adjoint(row**-2)
@@ -98,7 +101,7 @@ def _farkas(
             form.b * weights,
             row * jnp.abs(weights),
             reach * jnp.abs(combined + absorbed),
-            reach * jnp.abs(combined + held),
+            reach * jnp.abs(repeating + held),
             sides,
             jnp.abs(sides),
         ]

@@ -45,7 +45,9 @@ def _diagonal_jacobian(form: Form, v: jax.Array, steps: jax.Array) -> jax.Array:
 
 def _readable(form: Form, point: Point, steps: jax.Array, given: jax.Array, jacobian: jax.Array) -> jax.Array:
     """Limit the steps so that the piece of the prox can still be read from x + step·subgradient."""
-    reach, tiny = jnp.finfo(form.dtype).eps ** -READABLE_POWER, 16 * jnp.finfo(form.dtype).tiny
+    reach = jnp.finfo(form.dtype).eps ** -READABLE_POWER
+    # The steps reach the derivative in the data's dtype.
+    tiny = 16 * max(float(jnp.finfo(dtype).tiny) for dtype in (form.dtype, form.structure.data_dtype))
     # Beside a kink, x is all that tells a moving entry from a held one.
     limit = jnp.where(point.primal != 0, reach * jnp.abs(point.primal / point.multipliers), jnp.inf)
     limited = jnp.where(jacobian > 0.5, jnp.minimum(steps, limit), steps)

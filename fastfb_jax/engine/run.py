@@ -19,7 +19,6 @@ from fastfb_jax.engine.state import RUNNING, Algorithm, Options, Progress, Solve
 from fastfb_jax.linalg import operators
 from fastfb_jax.linalg.basis import Basis
 from fastfb_jax.linalg.guards import first_positive
-from fastfb_jax.linalg.packed import packed
 from fastfb_jax.methods.base import Method
 from fastfb_jax.problems import faults
 from fastfb_jax.problems.faults import Fault
@@ -90,9 +89,7 @@ class Outcome(NamedTuple):
 
 def laid_out(structure: Structure, plan: Plan) -> Structure:
     """With its maps as the algorithm wants them."""
-    if plan.algorithm is Algorithm.ACTIVE_SET:
-        return structure.dense()
-    return structure.compact() if plan.kkt else packed(structure.compact())
+    return structure.dense() if plan.algorithm is Algorithm.ACTIVE_SET else structure.compact()
 
 
 def prepare(

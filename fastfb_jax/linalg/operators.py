@@ -450,6 +450,8 @@ class SymmetricPart(Operator):
         return self.square.entries()
 
     def apply(self, x: jax.Array) -> jax.Array:
+        if self.pattern is not None and self.pattern.is_diagonal:
+            return self.square.apply(x)
         return (self.square.apply(x) + self.square.adjoint(x)) / 2
 
     def adjoint(self, y: jax.Array) -> jax.Array:
@@ -537,7 +539,10 @@ def may_be_sharded(matrix: Operator) -> bool:
 
 
 def compact(matrix: Operator) -> Operator:
-    """One dense array in place of a map so small that this is faster. A function keeps its nonzeros."""
+    """One dense array in place of a map so small that this is faster.
+
+    A function keeps its nonzeros, and sparse blocks become one matrix.
+    """
 
     def is_function(node: Any) -> bool:
         return isinstance(node, MatrixFree)
@@ -545,6 +550,8 @@ def compact(matrix: Operator) -> Operator:
     def with_values(node: Any) -> Any:
         return node.replace(values=node.entries()) if is_function(node) and node.known is not None else node
 
+    if isinstance(matrix, Blocks) and matrix.pattern and all(type(b) is Sparse for b in matrix.blocks):
+        return Sparse.on(matrix.pattern, matrix.entries())
     if matrix.pattern is not None:
         return jax.tree.map(with_values, matrix, is_leaf=is_function)
     rows, columns = matrix.shape

@@ -5,6 +5,8 @@ import hashlib
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse import csgraph
 
 from fastfb_jax.base import settings
 
@@ -25,6 +27,10 @@ class Pattern:
     @property
     def columns(self) -> np.ndarray:
         return self.indices[:, 1]
+
+    @functools.cached_property
+    def is_diagonal(self) -> bool:
+        return bool(np.all(self.rows == self.columns))
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -60,6 +66,14 @@ def joined(blocks: tuple[Pattern, ...], axis: int) -> Pattern:
     rows, columns = np.concatenate([b.indices + shift for b, shift in zip(blocks, shifts, strict=False)]).T
     across = blocks[0].shape[1 - axis]
     return Pattern(rows, columns, (across, edges[-1]) if axis else (edges[-1], across))
+
+
+def diagonal_blocks(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of a square pattern, the independent block that it is in, and its place there."""
+    graph = scipy.sparse.csr_array((np.ones(len(pattern), bool), pattern.indices.T), pattern.shape)
+    block = csgraph.connected_components(graph, directed=False)[1]
+    sizes = np.bincount(block)
+    return block, ranges(0 * sizes, sizes)[np.argsort(np.argsort(block, kind="stable"))]
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:

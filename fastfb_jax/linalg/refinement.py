@@ -1,7 +1,7 @@
 """Iterative refinement, which removes the error of an approximate inverse."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,8 +62,8 @@ def twice(solve: Callable[[jax.Array], Answer], apply: Map, rhs: jax.Array) -> A
     """A solve, and a second for its residual, which makes the error small entry by entry (Skeel, 1980).
 
     A small error in norm is not enough where an entry that should vanish meets a huge factor later.
-    A solve that met a null direction has strayed along it. Then the second finds by how much, as the part of x
-    that cannot be reached: a monotone map has the null space of its transpose.
+    A solve that met a null direction has strayed along it. Then the second finds by how much, as the part
+    of x that cannot be reached: a monotone map has the null space of its transpose.
     """
 
     def correct(so_far: Answer) -> Answer:

@@ -32,6 +32,7 @@ class Outline(NamedTuple):
     partition: Partition
     piecewise: bool  # whether each entry has a piecewise linear function, plus a quadratic one
     curved: bool  # whether it may have that quadratic
+    barred: np.ndarray  # whether an entry's function grows without end at the edge of its domain
 
     def of_kind(self, *kinds: Kind) -> list[tuple[int, ...]]:
         """The number and the size of the blocks in each stack, but for single entries."""
@@ -66,6 +67,9 @@ def _outline(treedef: Any, types: tuple[Any, ...], dtype: Any) -> Outline:
 
 
 def _outlined(size: int, found: list[Atom]) -> Outline:
+    barred = np.zeros(size, bool)
+    for atom in found:
+        barred[atom.entries] = atom.kind in (Kind.LOGARITHM, Kind.LOG_DET)
     return Outline(
         kinds=tuple(atom.kind for atom in found),
         shapes=tuple(atom.entries.shape for atom in found),
@@ -75,6 +79,7 @@ def _outlined(size: int, found: list[Atom]) -> Outline:
             for atom in found
         ),
         curved=any(atom.curved for atom in found),
+        barred=barred,
     )
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from fastfb_jax.base.checks import is_traced
 from fastfb_jax.base.struct import PyTree, instances
 from fastfb_jax.functions.base import Function
-from fastfb_jax.linalg import operators, spectrum, tree
+from fastfb_jax.linalg import operators, patterns, spectrum, tree
 from fastfb_jax.linalg.cholesky import as_square, cholesky
+from fastfb_jax.linalg.indexing import sum_into
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form, Structure
 from fastfb_jax.problems.types import QP, Problem
@@ -84,14 +85,29 @@ def definiteness_slack(P: operators.Operator, eps: float) -> jax.Array:
 
 
 def _indefinite(P: operators.Operator, eps: float) -> jax.Array:
-    """Exact up to the tolerance for a small P. For a large one it finds what a Lanczos run can see."""
+    """Exact up to the tolerance where P is small, or its blocks are. Else it finds what Lanczos steps see."""
     size, slack = P.shape[0], definiteness_slack(P, eps)
-    if P.scales_entries:
+    if P.scales_entries or (P.pattern is not None and P.pattern.is_diagonal):
         return jnp.any(P.row_sums(slack.dtype) < -slack)
+    if P.pattern is not None and (blocks := _diagonal_blocks(P, P.pattern, slack)) is not None:
+        return jnp.isnan(tree.total(jax.vmap(cholesky)(blocks)))
     if size <= CHOLESKY_TEST_ORDER:
         return jnp.isnan(cholesky(P.dense() + as_square(slack))[-1, -1])
     scale = jax.lax.rsqrt(slack)
     return spectrum.bottom_eigenvalue(lambda v: scale * P.apply(scale * v), size, scale.dtype) < -1
+
+
+def _diagonal_blocks(P: operators.Operator, pattern: patterns.Pattern, shift: jax.Array) -> jax.Array | None:
+    """Those of P + diag(shift), padded with the identity, unless they are too large to factorise."""
+    (block, place), (rows, columns) = patterns.diagonal_blocks(pattern), pattern.indices.T
+    count, order = block.max() + 1, place.max() + 1
+    if count * order**2 > min(len(shift), CHOLESKY_TEST_ORDER) ** 2:
+        return None
+    first, half = (block * order + place) * order, P.entries() / 2
+    slots = np.concatenate([first[rows] + place[columns], first[columns] + place[rows], first + place])
+    blocks = sum_into(count * order**2, slots, jnp.concatenate([half, half, shift])).reshape(count, order, -1)
+    padding = (np.arange(order) >= np.bincount(block)[:, None, None]) & np.eye(order, dtype=bool)
+    return jnp.where(padding, 1, blocks)
 
 
 def vector_fault(form: Form, x0: jax.Array) -> jax.Array:

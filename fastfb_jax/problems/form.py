@@ -21,6 +21,7 @@ from fastfb_jax.linalg import operators, tree
 from fastfb_jax.linalg.compensated import Pair, combination
 from fastfb_jax.linalg.kkt.system import KKTSystem
 from fastfb_jax.linalg.operators import Operator
+from fastfb_jax.linalg.packed import packed
 from fastfb_jax.linalg.rotations import Partition, Rotation, Rotations
 from fastfb_jax.problems import blocks
 from fastfb_jax.problems.deferred import formed
@@ -105,8 +106,8 @@ class Structure(Struct):
         return self.replace(K=K, P=P, B=B)
 
     def compact(self) -> "Structure":
-        """The same maps, with the tiny ones as single dense arrays."""
-        K, P, B = (m and operators.compact(formed(m)) for m in (self.K, self.P, self.B))
+        """The same maps, with the tiny ones as single dense arrays, and the sparse ones packed."""
+        K, P, B = (m and packed(operators.compact(formed(m))) for m in (self.K, self.P, self.B))
         return self.replace(K=K, P=P, B=B)
 
 

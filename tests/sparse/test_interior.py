@@ -80,7 +80,7 @@ def test_a_precision_matrix_with_variances_over_many_decades():
         assert_allclose(ours, theirs, atol=2e-5)
 
 
-@pytest.mark.parametrize("spelling", ["direct", "CVXPY"])
+@pytest.mark.parametrize("spelling", ["direct", "cones"])
 def test_entropic_transport_with_tiny_entries(spelling):
     rng, sums = (
         np.random.default_rng(0),
@@ -88,9 +88,9 @@ def test_entropic_transport_with_tiny_entries(spelling):
     )
     costs, masses = rng.uniform(size=25), np.r_[rng.dirichlet(np.ones(5)), rng.dirichlet(np.ones(5))]
     plan, sharpness = cp.Variable(25), cp.Parameter()
-    layer = layer_of(
-        sharpness * (costs @ plan) - cp.sum(cp.entr(plan)), [sums @ plan == masses], sharpness, plan
-    )
+    # The factor changes only a constant, and keeps the entropy in its cones.
+    entropy = cp.sum(cp.entr(2 * plan)) / 2
+    layer = layer_of(sharpness * (costs @ plan) - entropy, [sums @ plan == masses], sharpness, plan)
 
     def direct(sharpness):
         return fb.solve(fb.Composite(fb.NegativeEntropy(), fb.Linear(sharpness * costs), A=sums, b=masses)).x
@@ -115,6 +115,14 @@ def test_a_log_barrier_spends_a_budget_in_proportion_to_its_weights():
     for found in with_slopes(lambda budget: fb.solve(problem(budget)).x, budgets):
         assert_allclose(found, np.outer(budgets, weights / weights.sum() / prices), rtol=1e-5)
     assert "Interior-point steps" in fb.explain(problem(1.0), fb.solve(problem(1.0)))
+
+
+def test_a_log_barrier_without_an_interior_is_not_solved():
+    def status(first):
+        rows = {"A": np.array([[1.0, 0, 0], [1, 1, 1]]), "b": jnp.array([first, 1])}
+        return fb.solve(fb.Composite(fb.LogBarrier(), **rows)).status
+
+    assert jax.jit(jax.vmap(status))(jnp.array([0, 1e-6])).tolist() == [fb.Status.MAX_ITER, fb.Status.SOLVED]
 
 
 def test_power_cones_give_the_demand_of_cobb_and_douglas():
@@ -177,11 +185,12 @@ def test_a_long_norm_keeps_the_factor_sparse(where):
 
 
 def test_a_sparse_solution_that_is_not_unique_has_the_least_squares_derivative():
-    """Only the sums of pairs count, and the two of a pair share a change alike."""
-    sums = scipy.sparse.hstack([scipy.sparse.eye_array(300)] * 2, format="csr")
-    weights = np.random.default_rng(0).normal(size=600)
+    """Only the sums of pairs count, and a pair shares a change alike, whatever rows are inactive."""
+    rng, sums = np.random.default_rng(0), scipy.sparse.hstack([scipy.sparse.eye_array(300)] * 2, format="csr")
+    weights, G = rng.normal(size=600), scipy.sparse.random_array((200, 600), density=0.005, rng=rng)
 
     def loss(targets):
-        return weights @ fb.solve(fb.Composite(fb.Box(-9.0, 9.0), fb.LeastSquares(sums, targets))).x
+        h = fb.LeastSquares(sums, targets)
+        return weights @ fb.solve(fb.Composite(fb.Box(-9.0, 9.0), h, A=G, g=fb.Box(-99.0, 99.0))).x
 
-    assert_allclose(jax.jit(jax.grad(loss))(jnp.linspace(-1, 1, 300)), sums @ weights / 2, atol=1e-4)
+    assert_allclose(jax.jit(jax.grad(loss))(jnp.linspace(-1, 1, 300)), sums @ weights / 2, atol=1e-5)

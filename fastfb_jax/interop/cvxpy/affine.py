@@ -84,6 +84,11 @@ class Reading(NamedTuple):
         matrix = coo_array((factors[rows], (rows, columns.clip(0, size))), (len(flat), size + 1))
         return cls(Affine.of(matrix, [size]), Layout.of(numbers))
 
+    def on(self, kept: np.ndarray) -> "Reading":
+        """For a vector that has only these entries."""
+        (matrix,) = self.entries.matrices
+        return self._replace(entries=self.entries._replace(matrices=(matrix.tocsr()[:, kept].tocoo(),)))
+
     def agrees(self, vector: np.ndarray, result: Any) -> bool:
         return np.allclose(self.entries.matrices[0].tocsr() @ vector, _flat(result), rtol=1e-12, atol=0)
 

@@ -18,8 +18,9 @@ from cvxpy.reductions.solution import Solution as CvxpySolution
 from scipy.sparse import coo_array
 
 from fastfb_jax.base import settings
-from fastfb_jax.interop.cvxpy import rules
+from fastfb_jax.interop.cvxpy import epigraphs, rules
 from fastfb_jax.interop.cvxpy.affine import Affine, AffineMatrix, Reading
+from fastfb_jax.interop.cvxpy.epigraphs import Tensors
 from fastfb_jax.interop.cvxpy.layer import Bounds, Output, Parameter, Program
 from fastfb_jax.interop.cvxpy.solver import WithoutBounds, cones_of
 from fastfb_jax.interop.cvxpy.translation import row_maps
@@ -60,23 +61,31 @@ def canonicalise(
     sizes = [parameter.layout.size for parameter in described] * (1 + geometric)
     lowering = _lowering(program, chain.reductions, parameters, sizes)
 
-    cones, n, m = cones_of(program), program.x.size, program.constr_size
+    tensors = Tensors(*(_composed(t, lowering, sum(sizes) + 1) for t in (program.P, program.q, program.A)))
+    probes, shape = _duals(problem, program, chain, inverse), (program.constr_size, program.x.size)
+    outputs = _outputs(problem, program, chain.reductions, variables, probes)
+    duals = [_reading(found, shape[0]) for found in probes]
+    read = _entries_read(duals), _entries_read([output.reading for output in outputs if not output.is_dual])
+    cones, kept = epigraphs.eliminated(cones_of(program), tensors, shape, read)
+    (P, q, A), m, n = epigraphs.restricted(tensors, kept), len(kept.rows), len(kept.columns)
     maps, small = row_maps(cones), max(m, n) * n <= settings.SMALL_MATRIX
-    to_dual = scipy.sparse.vstack(maps).T
-    P, q, A = (_composed(tensor, lowering, sum(sizes) + 1) for tensor in (program.P, program.q, program.A))
-    duals = _duals(problem, program, chain, inverse)
     return Program(
         parameters=described,
         cones=cones,
+        kept=kept,
         P=AffineMatrix.of(P, (n, n), sizes, small) if P.nnz else None,
         q=Affine.of(q, sizes),
         rows=[_rows(rows, A, n, sizes, small) for rows in maps],
-        to_dual=Affine(np.zeros(m), (coo_array(to_dual),)),
-        outputs=_outputs(problem, program, chain.reductions, variables, duals),
-        duals=[_reading(probes, m) for probes in duals],
+        to_dual=Affine(np.zeros(m), (coo_array(scipy.sparse.vstack(maps).T),)),
+        outputs=[o._replace(reading=o.reading.on(kept.rows if o.is_dual else kept.columns)) for o in outputs],
+        duals=[reading and reading.on(kept.rows) for reading in duals],
         maximise=isinstance(problem.objective, cp.Maximize),
         geometric=geometric,
     )
+
+
+def _entries_read(readings: Sequence[Reading | None]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *(r.entries.matrices[0].col for r in readings if r)])
 
 
 def _dense(value: Any) -> np.ndarray:

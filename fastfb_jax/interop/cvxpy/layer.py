@@ -14,6 +14,7 @@ from fastfb_jax.base.struct import PyTree, Struct
 from fastfb_jax.engine.solution import Solution, Status
 from fastfb_jax.functions.smooth import Quadratic
 from fastfb_jax.interop.cvxpy.affine import Affine, AffineMatrix, Reading
+from fastfb_jax.interop.cvxpy.epigraphs import Kept
 from fastfb_jax.interop.cvxpy.translation import Cones, translate
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.matrices import is_sparse
@@ -83,6 +84,7 @@ class Program(NamedTuple):
 
     parameters: list[Parameter]
     cones: Cones
+    kept: Kept
     P: AffineMatrix | None
     q: Affine  # with the objective's constant last
     rows: list[tuple[AffineMatrix, Affine]]
@@ -195,7 +197,7 @@ class Layer:
     def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
         self._parameters, self._options = program.parameters, dict(options)
         self._problem, self._read = jax.jit(program.problem), jax.jit(program.read)
-        self._values = jax.jit(program.values)
+        self._values, self._kept = jax.jit(program.values), program.kept
 
     def __reduce__(self) -> tuple[Any, ...]:
         raise TypeError("A layer cannot be pickled. Build it again, or store it with jax.export.")
@@ -223,4 +225,8 @@ class Layer:
         options = self._options | options
         if isinstance(options.get("warm_start"), LayerSolution):
             options["warm_start"] = options["warm_start"].solution
+        start, (columns, rows, shape) = options.get("warm_start"), self._kept
+        # A stored one may be for the whole of CVXPY's program.
+        if isinstance(start, Solution) and len(rows) < shape[0] and np.shape(start.dual) == shape[:1]:
+            options["warm_start"] = start.replace(x=start.x[columns], dual=start.dual[rows])
         return solve(self.problem(*values), **options)

@@ -17,6 +17,7 @@ from fastfb_jax.functions.box import Box
 from fastfb_jax.functions.calculus import ProxMap, SeparableSum, ValueMap, Wrapper
 from fastfb_jax.functions.cones import RotatedCone, SecondOrderCone
 from fastfb_jax.functions.exponential_cone import ExponentialCone
+from fastfb_jax.functions.logarithmic import NegativeEntropy
 from fastfb_jax.functions.power_cone import PowerCone
 from fastfb_jax.functions.smooth import Quadratic
 from fastfb_jax.functions.spectral import PSDCone
@@ -39,6 +40,8 @@ class Cones(NamedTuple):
     power: list[float]
     # The first rows of the second-order cones that begin with a sum and a difference.
     rotated: tuple[int, ...] = ()
+    # The weights of the first variables' entropies; see `epigraphs`.
+    entropies: Sequence[float] = ()
 
     @property
     def linear(self) -> int:
@@ -46,7 +49,7 @@ class Cones(NamedTuple):
 
     @property
     def polyhedral(self) -> bool:
-        return not (self.second_order or self.semidefinite or self.exponential or self.power)
+        return not any((self.second_order, self.semidefinite, self.exponential, self.power, self.entropies))
 
 
 class _Flat(Wrapper):
@@ -97,8 +100,9 @@ def row_maps(cones: Cones) -> list[scipy.sparse.csr_array]:
     linear = [np.arange(cones.linear)]
     columns = np.concatenate(linear + places + linear + mirrored)
     size = len(columns) // 2
-    rows = scipy.sparse.csr_array((np.full(2 * size, -0.5), (np.tile(np.arange(size), 2), columns)))
-    return [rows @ _unmixed(rows.shape[1], np.array(cones.rotated, int))]
+    entries = np.full(2 * size, -0.5), (np.tile(np.arange(size), 2), columns)
+    rows = scipy.sparse.csr_array(entries, (size, size))
+    return [rows @ _unmixed(size, np.array(cones.rotated, int)) if cones.rotated else rows]
 
 
 def _unmixed(size: int, first: np.ndarray) -> scipy.sparse.csr_array:
@@ -125,9 +129,21 @@ def translate(
         lower = xp.where(infinite, b, 0.0)[: cones.linear]
         upper = xp.where(np.arange(cones.linear) < cones.equalities, lower, np.inf)
         blocks.insert(0, (Box(lower, upper), np.arange(cones.linear)))
-    g = _Flat(SeparableSum([cone for cone, _ in blocks]), Layout.of([places for _, places in blocks]))
-    f = None if lb is None and ub is None else Box(lb, ub)
-    return Composite(f, objective, A=A, b=xp.where(infinite, 0.0, b), g=g)
+    f: Function | None = None if lb is None and ub is None else Box(lb, ub)
+    if cones.entropies:
+        weights, rest = np.array(cones.entropies), np.zeros(A.shape[1] - len(cones.entropies))
+        f = (
+            _joined([(NegativeEntropy(weights), weights), (None, rest)])
+            if len(rest)
+            else NegativeEntropy(weights)
+        )
+    if not blocks:
+        return Composite(f, objective)
+    return Composite(f, objective, A=A, b=xp.where(infinite, 0.0, b), g=_joined(blocks))
+
+
+def _joined(blocks: Sequence[tuple[Function | None, np.ndarray]]) -> Function:
+    return _Flat(SeparableSum([part for part, _ in blocks]), Layout.of([like for _, like in blocks]))
 
 
 def _cone_blocks(cones: Cones) -> list[tuple[Function, np.ndarray]]:
