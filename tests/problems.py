@@ -9,7 +9,7 @@ import pytest
 
 import fastfb_jax as fb
 
-slow = pytest.mark.skipif(not os.environ.get("FASTFB_SLOW"), reason="set FASTFB_SLOW=1 to run it")
+slow = pytest.mark.slow
 
 
 def data_folder(name):

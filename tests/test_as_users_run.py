@@ -1,4 +1,4 @@
-"""In a fresh process, with x64 off and XLA's default flags, none of which holds in the other tests."""
+"""The README and the seeded applications, as users run them."""
 
 import os
 import subprocess
@@ -6,9 +6,11 @@ import sys
 
 import pytest
 
+from benchmarks.differential import verdicts
 from benchmarks.differential.families import APPLICATIONS
-from tests.problems import slow
 from tests.test_docs import EXAMPLES, ROOT
+
+pytestmark = pytest.mark.quick
 
 PLAIN = """
 import jax
@@ -17,6 +19,7 @@ assert not jax.config.jax_enable_x64 and not jax.config.values["jax_disable_most
 
 
 def run(script):
+    """In a fresh process at JAX's defaults."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}
     command = [sys.executable, "-c", PLAIN + script]
     result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
@@ -36,21 +39,14 @@ print(batch.x.dtype, abs(slope * 2 * step / (ahead - behind) - 1) < 0.01)
 # Each case is mostly compile time. The benchmark runs every family in float32 too.
 CASES = [(family, None) for family in APPLICATIONS]
 CASES += [(family, "float32") for family in ("filter-linear", "contact", "ik-equality")]
-# Each has a near relative among the others.
-SLOW = {(family, None) for family in ("filter-quadratic", "mpc-sparse", "ik-damped", "logistic")}
-SLOW |= {("contact", None), ("filter-linear", "float32"), ("ik-equality", "float32")}
 
 
-@pytest.mark.parametrize(
-    ("family", "precision"), [pytest.param(*case, marks=[slow] * (case in SLOW)) for case in CASES]
-)
+@pytest.mark.parametrize(("family", "precision"), CASES)
 def test_an_application_has_no_false_status_and_no_wrong_gradient(family, precision):
-    script = f"""
-from benchmarks.differential import verdicts
-print(*(result.verdict for _, result in verdicts({family!r}, range(40), {precision!r})), sep=",")
-"""
-    found = set(run(script).strip().split(","))
-    assert {"right"} <= found <= ({"right", "undecided", "NaN gradient"} if precision else {"right"})
+    found = [result.verdict for _, result in verdicts(family, range(40), precision)]
+    print("SHOW", family, found.count("right"))
+    assert set(found) <= {"right", "undecided", "NaN gradient"}
+    assert found.count("right") >= (32 if precision else 40)
 
 
 def test_a_batch_whose_matrices_are_constants_compiles_and_is_right():

@@ -1,5 +1,6 @@
 """Answers and gradients on badly scaled float32 data, against closed forms and float64 references."""
 
+import functools
 import warnings
 
 import cvxpy as cp
@@ -40,30 +41,38 @@ def filtered(wish, rows, limits, price, curvature, cost, row_units, far, precisi
     return solution.x[:2], solution
 
 
-filtered_with_jacobian = jax.jit(jax.jacrev(filtered, has_aux=True), static_argnums=8)
-
-
-@PRECISIONS
-@given(generators, st.booleans(), st.integers(0, 2))
-def test_one_large_cost_bound_or_scale_excuses_nothing_else(precision, rng, linear, active):
+def filtering(seed):
+    """The arguments of `filtered`, its solution and its Jacobian in the wish."""
+    rng = np.random.default_rng(seed)
     angles = rng.uniform(0, 2 * np.pi) + np.array([0, rng.uniform(0.5, 2.5)])
     rows, x = np.column_stack([np.cos(angles), np.sin(angles)]), rng.uniform(0.5, 1, 2)
-    binding = np.arange(2) < active
+    binding = np.arange(2) < seed % 3
     wish, limits = x + (binding * rng.uniform(0.2, 1, 2)) @ rows, rows @ x + ~binding * rng.uniform(0.2, 1, 2)
     weight, ridge = 10 ** rng.uniform(6, 12), rng.choice([0, 10 ** rng.uniform(-18, -8)])
-    price, curvature = (weight, ridge) if linear else (0.0, weight)
+    price, curvature = (weight, ridge) if seed % 2 else (0.0, weight)
     units = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-6, 6, 2), 10 ** rng.uniform(0, 8)
-    jacobian, solution = filtered_with_jacobian(wish, rows, limits, price, curvature, *units, precision)
-    assert solution.success or (precision and solution.status == fb.Status.MAX_ITER)
-    if solution.success:
-        assert_allclose(solution.x[:2], x, atol=1e-2 if precision else 2e-5)
-        along = np.eye(2) - np.linalg.pinv(rows[binding]) @ rows[binding]
-        assert_allclose(jacobian, along, atol=1e-2 if precision else 1e-4)
+    along = np.eye(2) - np.linalg.pinv(rows[binding]) @ rows[binding]
+    return (wish, rows, limits, price, curvature, *units), x, along
+
+
+@pytest.mark.quick
+@PRECISIONS
+def test_one_large_cost_bound_or_scale_excuses_nothing_else(precision):
+    arguments, x, along = jax.tree.map(lambda *parts: np.stack(parts), *map(filtering, range(120)))
+    with_jacobian = jax.jacrev(functools.partial(filtered, precision=precision), has_aux=True)
+    jacobian, solution = jax.device_get(jax.jit(jax.vmap(with_jacobian))(*arguments))
+    solved = solution.success
+    print("SHOW", solved.mean())
+    assert (solved | (solution.status == fb.Status.MAX_ITER)).all()
+    assert solved.mean() >= (0.8 if precision else 1)
+    assert_allclose(solution.x[solved, :2], x[solved], atol=1e-2 if precision else 2e-5)
+    assert_allclose(jacobian[solved], along[solved], atol=1e-2 if precision else 1e-4)
 
 
 solve_from = jax.jit(lambda problem, start: fb.solve(problem, warm_start=start))
 
 
+@pytest.mark.quick
 @given(generators, st.integers(0, 30))
 def test_unbounded_multipliers_excuse_nothing(rng, exponent):
     """A row holds x₂ at its bound, so their two multipliers can grow together without end."""
@@ -202,6 +211,7 @@ def test_a_large_float32_solve_with_a_small_residual_and_a_large_error_is_not_so
         assert solution.status == fb.Status.MAX_ITER
 
 
+@pytest.mark.quick
 def test_singular_and_regular_instances_share_a_batch():
     """The derivative is −1/curvature however small that is, and least squares where it is zero."""
 

@@ -1,10 +1,7 @@
 """The fused kernels of each kind of program, which set its first call.
 
-They are counted in a fresh process, with x64 off and XLA's default flags. Lower a budget when you can, and
-never raise one.
+They are counted at JAX's defaults. Lower a budget when you can, and never raise one.
 """
-
-import json
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +12,13 @@ import scipy.sparse
 import fastfb_jax as fb
 from benchmarks.common import fused_kernels
 from benchmarks.large_problems.images import Restoration
+from benchmarks.layers import problems as layers
 from benchmarks.speed.problems import dense_qps
 from benchmarks.structured import learning, problems
 from fastfb_jax.base import platform
 from tests.test_as_users_run import run
+
+pytestmark = pytest.mark.quick
 
 # On JAX 0.10, and on later versions.
 BUDGETS = {
@@ -27,9 +27,11 @@ BUDGETS = {
     "batch of tiny QPs": (230, 195),
     "dense QP on an accelerator": (240, 235),
     "sparse QP": (230, 228),
+    "sparse QP with gradient": (900, 900),
     "sparse controller": (400, 412),
     "second-order cone": (335, 320),
     "entropy": (176, 176),
+    "entropy layer": (300, 300),
     "exponential cones": (428, 390),
     "wide lasso": (435, 420),
     "matrix-free": (250, 246),
@@ -46,9 +48,18 @@ def on_an_accelerator(data):
         return qp(data)
 
 
+def sparse_qp(q):
+    chain = scipy.sparse.diags_array([2.0, -1, -1], offsets=[0, 1, -1], shape=(len(q), len(q)))
+    return fb.solve(fb.QP(chain, q, lb=-1.0, ub=1.0)).x
+
+
+def capped_softmax(scores):
+    model = layers.entropy(np.random.default_rng(0), 1, len(scores))
+    return fb.cvxpy_layer(model.problem, model.parameters, [model.variable])(scores, model.values[1])
+
+
 def program(name):
     dense, ones = dense_qps(1, 20, False).first, jnp.ones
-    chain = scipy.sparse.diags_array([2.0, -1, -1], offsets=[0, 1, -1], shape=(400, 400))
     blurred = Restoration(True, False, 192)
     variation = {"A": lambda x: x.cumsum(0), "g": fb.L1()}
     return {
@@ -56,7 +67,8 @@ def program(name):
         "dense QP with gradient": (jax.grad(lambda data: jnp.sum(qp(data) ** 2)), dense),
         "batch of tiny QPs": (jax.vmap(qp), dense_qps(64, (4, 0, 12), False).own),
         "dense QP on an accelerator": (on_an_accelerator, dense_qps(1, (44, 8, 56), False).first),
-        "sparse QP": (lambda q: fb.solve(fb.QP(chain, q, lb=-1.0, ub=1.0)).x, ones(400)),
+        "sparse QP": (sparse_qp, ones(400)),
+        "sparse QP with gradient": (jax.grad(lambda q: jnp.sum(sparse_qp(q) ** 2)), ones(400)),
         "second-order cone": (
             lambda B: fb.solve(fb.Composite(h=fb.LeastSquares(B, 1.0), A=B, g=fb.SecondOrderCone())).x,
             ones((12, 10)),
@@ -66,6 +78,7 @@ def program(name):
             lambda c: fb.solve(fb.Composite(fb.NegativeEntropy(), fb.Linear(c), A=ones((1, 20)), b=1.0)).x,
             ones(20),
         ),
+        "entropy layer": (capped_softmax, ones(20)),
         "exponential cones": (
             lambda c: (
                 fb.solve(fb.Composite(h=fb.Linear(c), A=lambda x: x + x[::-1], g=fb.ExponentialCone())).x
@@ -90,6 +103,8 @@ def count(name):
 
 
 @pytest.mark.parametrize("name", BUDGETS)
-def test_a_program_keeps_to_its_budget(name):
-    kernels = json.loads(run(f"from tests.test_budgets import count; print(count({name!r}))"))
+def test_a_program_keeps_to_its_budget(name, pytestconfig):
+    script = f"from tests.test_budgets import count; print(count({name!r}))"
+    kernels = count(name) if pytestconfig.getoption("--jax-defaults") else int(run(script))
+    print("SHOW", name, kernels)
     assert 0 < kernels <= BUDGETS[name][jax.__version_info__ >= (0, 11)]

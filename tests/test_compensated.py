@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import fastfb_jax as fb
 from fastfb_jax.linalg.compensated import combination
 
-pytestmark = pytest.mark.usefixtures("x64_off")
+pytestmark = pytest.mark.quick
 
 
 @jax.jit

@@ -215,6 +215,8 @@ def test_closed_over_values_in_every_kind_of_function():
     assert_allclose(jax.jit(jax.hessian(inclusion))(THETA), jax.jit(jax.hessian(ridge))(THETA), atol=1e-5)
 
 
+@pytest.mark.quick
+@pytest.mark.x64
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_matrix_free_solves_match_the_closed_form(mode):
     """Projection onto a ball, in too many variables for a dense Jacobian."""
@@ -263,6 +265,8 @@ def test_a_truncated_backward_pass_tends_to_the_exact_one():
     assert_allclose(long, exact, atol=1e-7)
 
 
+@pytest.mark.quick
+@pytest.mark.x64
 def test_a_failed_backward_solve_is_never_silent(monkeypatch):
     monkeypatch.setattr(fb.autodiff.linear_solve, "MAX_KRYLOV_STEPS", 2)
     curvature = np.linspace(1, 10, 3001)

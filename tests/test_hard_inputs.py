@@ -106,6 +106,8 @@ def test_under_jit_with_gradient(name):
     assert_gradient(gradient, expected)
 
 
+@pytest.mark.quick
+@pytest.mark.x64
 def test_all_at_once_under_vmap():
     gradients, solutions = jax.vmap(with_gradient)(stack([problem for problem, _ in CASES.values()]))
     for index, (_, expected) in enumerate(CASES.values()):

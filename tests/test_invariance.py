@@ -174,6 +174,7 @@ def test_a_start_far_along_a_free_direction_costs_no_digits(name):
         assert solution.x[0] - solution.x[1] == pytest.approx(5.3, abs=1e-3)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", [name for name in PATHS if name != "matrix-free"])
 def test_a_point_that_float32_cannot_hold_is_not_called_solved(name):
     for seed, (bound, fits) in enumerate([(1e3, True), (1e7, False)]):

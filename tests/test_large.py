@@ -74,6 +74,7 @@ def test_an_images_derivatives_agree_with_differences_of_the_loop():
     assert_allclose(forward(seen), slope, rtol=0.03)
 
 
+@pytest.mark.quick
 def test_a_batch_of_images_has_a_zero_derivative_where_one_is_invalid():
     work = Restoration(True, True, 48)
     gains, seen = work.data
@@ -125,6 +126,7 @@ def test_a_set_cover_agrees_with_highs_and_an_impossible_one_is_proved_so():
     assert solve(np.where(np.arange(len(work.b)) == 7, 100, work.b)).status == fb.Status.INFEASIBLE
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("logistic", [False, True])
 def test_a_batch_of_badly_scaled_sparse_regressions_with_their_derivatives(logistic):
     work = Regression(logistic, 6000, 10, [0.05, 0.01], skew=0.8)

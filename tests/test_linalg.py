@@ -28,6 +28,8 @@ from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.rotations import Partition, Rotation, Rotations
 from fastfb_jax.problems import faults
 
+pytestmark = [pytest.mark.quick, pytest.mark.x64]
+
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
 

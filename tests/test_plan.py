@@ -162,10 +162,11 @@ def test_prepare_solve_and_explain_follow_one_plan(splitting):
         assert re.search(r"splitting +(\w+)", report)[1] == name
 
 
+@pytest.mark.quick
 def test_the_readme_s_batch_factorises_its_matrix_once(monkeypatch):
     factorised, original = [], exact.inverse_root
     monkeypatch.setattr(
-        exact, "inverse_root", lambda M: jax.debug.callback(lambda: factorised.append(1)) or original(M)
+        exact, "inverse_root", lambda M: jax.debug.callback(factorised.append, M) or original(M)
     )
     rng = np.random.default_rng(0)
     B, cs = rng.normal(size=(20, 50)), rng.normal(size=(64, 20))

@@ -10,7 +10,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import fastfb_jax as fb
+
+pytestmark = pytest.mark.quick
 
 PACKAGE = Path(fb.__file__).parent
 LAYERS = [

@@ -7,11 +7,14 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from tests.functions.catalogue import CASES, every_case, minimise
+
+pytestmark = [pytest.mark.quick, pytest.mark.x64]
 
 seeds = st.integers(0, 2**32 - 1)
 

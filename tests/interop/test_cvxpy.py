@@ -1,11 +1,9 @@
 """CVXPY's own solver tests, and what the interface adds to them.
 
 Every shape of problem compiles anew, which takes seconds. So all the standard tests are run on the
-translation, with Clarabel in the place of `solve`, and a few on `solve` itself.
-With FASTFB_SLOW=1, all are run on both.
+translation, with Clarabel in the place of `solve`. On `solve` itself, all but a few are marked slow.
 """
 
-import os
 import subprocess
 import sys
 
@@ -20,6 +18,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 import fastfb_jax as fb
 from fastfb_jax.functions.cones import RotatedCone
 from fastfb_jax.interop.cvxpy import solver as cvxpy_solver
+from tests.problems import slow
 
 LPs, QPs, SOCPs = standard.StandardTestLPs, standard.StandardTestQPs, standard.StandardTestSOCPs
 SDPs, ECPs, Mixed = standard.StandardTestSDPs, standard.StandardTestECPs, standard.StandardTestMixedCPs
@@ -114,7 +113,9 @@ def test_standard_on_the_translation(name, translated):
     assert translated
 
 
-@pytest.mark.parametrize("name", STANDARD if os.environ.get("FASTFB_SLOW") else QUICK)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[slow] * (name not in QUICK)) for name in STANDARD]
+)
 def test_standard(name):
     STANDARD[name](solver=fb.CvxpySolver())
 

@@ -57,6 +57,7 @@ def test_entropies_beside_other_terms_and_cones_agree_with_scs(x64_off):
     assert_allclose(found.duals, [constraint.dual_value for constraint in problem.constraints], atol=1e-5)
 
 
+@pytest.mark.quick
 def test_a_masked_softmax_has_the_derivative_of_its_other_entries(x64_off):
     layer, _ = layer_of(c @ x + ENTROPY, [x[0] == 0, BUDGET])
     scores = np.float32(np.random.default_rng(0).normal(size=(16, 4)) * np.logspace(-1, 1.5, 16)[:, None])

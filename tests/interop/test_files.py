@@ -10,6 +10,8 @@ import pytest
 
 import fastfb_jax as fb
 
+pytestmark = pytest.mark.quick
+
 inf = np.inf
 
 MPS = """\

@@ -16,13 +16,16 @@ from benchmarks.layers import problems
 from tests.problems import slow
 
 
+@pytest.mark.quick
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("make", "size"),
     [
         (problems.portfolio, 8),
-        pytest.param(problems.control, 4, marks=slow),
-        pytest.param(problems.entropy, 6, marks=slow),
-        pytest.param(problems.correlation, 4, marks=slow),
+        (problems.control, 4),
+        (problems.entropy, 6),
+        (problems.logistic, 3),
+        (problems.correlation, 4),
     ],
 )
 def test_a_float32_batch_agrees_with_cvxpylayers_and_differences(make, size):

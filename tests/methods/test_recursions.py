@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import fastfb_jax as fb
 from tests.problems import paper_data, paper_problem, soft
 
+pytestmark = [pytest.mark.quick, pytest.mark.x64]
+
 A, b, B, c = paper_data(4, 9, 14)
 BETA = 1 / np.linalg.norm(B, 2) ** 2
 GAMMA, STEPS, START = 0.45 * BETA, 40, np.linspace(-1, 1, 14)

@@ -31,9 +31,9 @@ def environment(devices):
     }
 
 
-def test_on_four_devices():
+def test_on_four_devices(pytestconfig):
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"]
-    command.append(str(HERE / "on_four_devices.py"))
+    command += ["-m", pytestconfig.getoption("markexpr"), str(HERE / "on_four_devices.py")]
     run = subprocess.run(
         command, cwd=ROOT, env=environment(4), capture_output=True, text=True, timeout=PATIENCE
     )

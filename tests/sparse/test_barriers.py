@@ -18,6 +18,8 @@ from fastfb_jax.linalg.tree import Layout
 from fastfb_jax.problems import blocks
 from fastfb_jax.problems.terms import Term
 
+pytestmark = [pytest.mark.quick, pytest.mark.x64]
+
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 ALPHA = 0.3
 

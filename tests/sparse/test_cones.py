@@ -49,6 +49,7 @@ def test_the_rotation_of_each_block_makes_the_prox_jacobian_diagonal(name, seed)
     assert_allclose(*both_jacobians(term, term.layout.flatten(v)), atol=1e-8)
 
 
+@pytest.mark.quick
 def test_isotropic_total_variation_and_its_derivative(x64_off):
     """It has 1,600 groups."""
     noisy = np.float32(problems.image(40))

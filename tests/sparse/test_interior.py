@@ -40,6 +40,7 @@ def test_the_reciprocal_of_a_product_of_any_size():
         assert_allclose(found, np.outer(budgets, [0.5, 0.1]), rtol=1e-5)
 
 
+@pytest.mark.quick
 def test_exponentials_of_any_size():
     """Effort is shared among three searches. The objective runs from 1e-23 to 1e19."""
     rates, efforts = np.array([0.25, 1, 2]), np.array([300, 130, 10, -90, -230])
@@ -117,6 +118,7 @@ def test_a_log_barrier_spends_a_budget_in_proportion_to_its_weights():
     assert "Interior-point steps" in fb.explain(problem(1.0), fb.solve(problem(1.0)))
 
 
+@pytest.mark.quick
 def test_a_log_barrier_without_an_interior_is_not_solved():
     def status(first):
         rows = {"A": np.array([[1.0, 0, 0], [1, 1, 1]]), "b": jnp.array([first, 1])}
@@ -125,6 +127,7 @@ def test_a_log_barrier_without_an_interior_is_not_solved():
     assert jax.jit(jax.vmap(status))(jnp.array([0, 1e-6])).tolist() == [fb.Status.MAX_ITER, fb.Status.SOLVED]
 
 
+@pytest.mark.quick
 def test_power_cones_give_the_demand_of_cobb_and_douglas():
     def demand(alpha):
         g = fb.SeparableSum([fb.PowerCone(alpha), fb.Box(None, 1e3)])
@@ -137,6 +140,7 @@ def test_power_cones_give_the_demand_of_cobb_and_douglas():
     assert_allclose(slopes, np.c_[1e6 * alphas, -10 * alphas], rtol=1e-4)
 
 
+@pytest.mark.quick
 def test_cones_prove_that_there_is_no_solution():
     """The rows are exp(x) ≤ z, z ≤ most, x ≥ least and t ≥ 0, and the objective is z + price·t."""
 
@@ -184,6 +188,7 @@ def test_a_long_norm_keeps_the_factor_sparse(where):
     assert "plus a term of rank 2" in fb.explain(problem(2.0), fb.solve(problem(2.0)))
 
 
+@pytest.mark.quick
 def test_a_sparse_solution_that_is_not_unique_has_the_least_squares_derivative():
     """Only the sums of pairs count, and a pair shares a change alike, whatever rows are inactive."""
     rng, sums = np.random.default_rng(0), scipy.sparse.hstack([scipy.sparse.eye_array(300)] * 2, format="csr")

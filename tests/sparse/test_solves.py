@@ -47,6 +47,7 @@ def test_a_long_horizon_in_an_eager_call(x64_off):
     assert_allclose(solution.x, exact, atol=1e-4)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("where", ["cpu", "accelerator"])
 def test_a_batch_with_its_gradient_in_the_dynamics(where, x64_off):
     def objective(model, start):
@@ -113,6 +114,7 @@ def test_a_preparation_of_dense_matrices_is_redone_and_one_of_other_shapes_refus
         fb.solve(shorter, prepared=dense)
 
 
+@pytest.mark.quick
 def test_a_trend_filter_given_as_functions(x64_off):
     signal = np.float32(problems.broken_line(2000))
     solution = fb.solve(problem := problems.trend_filter(signal))
