@@ -24,12 +24,13 @@ nav:
   - Problem files: files.md
   - Moving from other libraries: migrating.md
   - Benchmarks: benchmarks.md
-  - Results by solver: speed_solvers.md
-  - Results by file: public_files.md
   - The paper's experiment: paper.md
   - Architecture: architecture.md
   - Development: development.md
   - API reference: api.md
+
+# The pages link to the benchmarks' generated tables.
+not_in_nav: /results/*.md
 
 markdown_extensions:
   - tables

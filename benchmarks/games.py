@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import fastfb_jax as fb
-from benchmarks.common import markdown_table
+from benchmarks.common import describe_machine, markdown_table
 from benchmarks.publishing import publish
 
 MAX_ITER, TOL, CHECKED = 100_000, 1e-6, 1e-2
@@ -110,7 +110,7 @@ def main() -> None:
         games = [make(np.random.default_rng(seed)) for seed in range(seeds)]
         rows.append([name, *(cell(games, *entry) for entry in METHODS.values())])
         print(*rows[-1], sep=" | ", flush=True)
-    publish("games", markdown_table(["family", *METHODS], rows))
+    publish("games", markdown_table(["family", *METHODS], rows), {"games": describe_machine()})
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import fastfb_jax as fb
-from benchmarks.common import cores, markdown_table, run_isolated
+from benchmarks.common import cores, describe_machine, markdown_table, run_isolated
 from benchmarks.differential import judge, make_case
 from benchmarks.differential.solver import Answer
 from benchmarks.public import problems
@@ -122,7 +122,7 @@ def main() -> None:
             steps = [row for _, both in group for row in both[polish]]
             rows.append([name, len(steps), *cells(steps)])
         tables.append(markdown_table([title, "problems", *NAMES], rows))
-    publish("momentum", "\n".join(tables), file=options.output)
+    publish("momentum", "\n".join(tables), {"momentum": describe_machine()}, file=options.output)
 
 
 if __name__ == "__main__":

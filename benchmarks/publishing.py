@@ -1,17 +1,52 @@
-"""Writes the benchmarks' tables into the manual's pages, where GitHub shows them too."""
+"""Writes the benchmarks' tables into the manual, where GitHub shows them too."""
 
 import argparse
 import fnmatch
-import json
-from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from benchmarks.common import RESULTS, ROOT, markdown_table, write_json, write_text
+from benchmarks.common import ROOT, write_text
 
-MANUAL, MACHINES = ROOT / "docs", RESULTS / "machines.json"
+MANUAL = ROOT / "docs"
 Machine = Mapping[str, Any]
+
+
+class Page(NamedTuple):
+    title: str
+    command: str  # after `python -m benchmarks.`
+    method: str  # the section of the manual that states it
+    needs_data: bool = False
+
+
+_SPEED, _LARGE = "benchmarks.md#speed", "large.md#measurements"
+_PUBLIC = "public --small-limit 15", "benchmarks.md#public-problems", True
+# The tables that have a file of their own, in `docs/results/`.
+PAGES = {
+    "speed": Page("Speed beside other solvers", "speed", _SPEED, True),
+    "speed_solvers": Page("Speed, solver by solver", "speed", _SPEED, True),
+    "speed_ablation": Page("What each aid contributes", "speed", _SPEED),
+    "pivots": Page("Where pivots pay", "pivots", "benchmarks.md#where-pivots-pay"),
+    "structured": Page(
+        "Sparse problems and cones", "structured", "benchmarks.md#sparse-problems-and-cones", True
+    ),
+    "layers": Page("CVXPY layers", "layers", "benchmarks.md#cvxpy-layers"),
+    "first_call": Page("The first call", "first_call", "benchmarks.md#first-call"),
+    "public": Page("Public problems", *_PUBLIC),
+    "public_files": Page("Public problems, file by file", *_PUBLIC),
+    "reading": Page("Reading files", "reading", "benchmarks.md#reading-files", True),
+    "differential": Page("Seeded problems", "differential --count 12000", "benchmarks.md#seeded-problems"),
+    "games": Page("Games", "games", "benchmarks.md#games"),
+    "momentum": Page("What the momentum gains", "momentum", "benchmarks.md#what-the-momentum-gains", True),
+    "census": Page("What a GPU would have to do", "census", "benchmarks.md#the-gpu-census"),
+    "scale": Page("Growth of time and memory", "scale", "benchmarks.md#growth"),
+    "large": Page("Large problems, to a checked accuracy", "large", _LARGE),
+    "large_default": Page("Large problems, at default settings", "large", _LARGE),
+    "large_step": Page("Large problems: the cost of a step", "large", _LARGE),
+    "large_momentum": Page("Large problems: what the momentum gains", "large", _LARGE),
+    "spellings": Page("Spellings of everyday models", "spellings", "spellings.md#measurements"),
+    "methods": Page("Every method, as published", "methods", "methods.md#which-method-wins"),
+}
 
 
 def choose_cases(
@@ -35,18 +70,38 @@ def publish(
     file: Path | None = None,
     folder: Path | None = None,
 ) -> None:
-    """Replace the manual's table of that name, or else write it to `file` or into `folder`.
+    """Write a table to `file`, into `folder`, or else into the manual, with the machines that ran it.
 
-    `machines` says what each command was timed on. The manual lists them all in one place.
+    There, one of `PAGES` replaces its whole file. Any other goes between two comments of a page.
     """
+    machines = machines or {}
+    notes = [_described(machine, f" for {who}" * (len(machines) > 1)) for who, machine in machines.items()]
+    text = "\n\n".join([text.strip(), *notes]) + "\n"
     if output := file or (folder and folder / f"{name}.md"):
-        write_text(output, f"{text}\n{_machine_table(machines)}" if machines else text)
-        return
-    _replace(name, text)
-    if machines:
-        saved = json.loads(MACHINES.read_text(encoding="utf-8")) | {name: machines}
-        write_json(MACHINES, saved)
-        _replace("machines", _machine_table({k: v for each in saved.values() for k, v in each.items()}))
+        write_text(output, text)
+    elif name in PAGES:
+        write_text(MANUAL / "results" / f"{name}.md", f"{heading(name)}\n{text}")
+    else:
+        _replace(name, text)
+
+
+def heading(name: str) -> str:
+    title, command, method, needs_data = PAGES[name]
+    # The census needs an environment of its own.
+    line = "make gpu-census" if command == "census" else f"python -m benchmarks.{command}"
+    return (
+        f"# {title}\n\nThis command writes the whole page. The manual states [its method](../{method}).\n\n"
+        f"```sh\n{'FASTFB_DATA=path/to/data ' * needs_data}{line}\n```\n"
+    )
+
+
+def _described(machine: Machine, label: str) -> str:
+    cores = f"{machine['cores']} core{'s' * (machine['cores'] != 1)}"
+    versions = ", ".join(f"{package} {version}" for package, version in machine["versions"].items())
+    return (
+        f"Machine{label}: {machine['cpu']}, {cores}, {machine['system']}, JAX device `{machine['device']}`, "
+        f"on {machine['date']}.\nVersions: {versions}."
+    )
 
 
 def _replace(name: str, text: str) -> None:
@@ -54,18 +109,6 @@ def _replace(name: str, text: str) -> None:
     for page in MANUAL.glob("*.md"):
         before, found, rest = page.read_text(encoding="utf-8").partition(opening)
         if found:
-            write_text(page, f"{before}{opening}\n{text.strip()}\n\n{rest[rest.index(closing) :]}")
+            write_text(page, f"{before}{opening}\n{text}\n{rest[rest.index(closing) :]}")
             return
     raise LookupError(f"No page in {MANUAL} has a place for this table:\n{opening}{text}")
-
-
-def _machine_table(machines: Mapping[str, Machine]) -> str:
-    names: dict[tuple[Any, ...], list[str]] = defaultdict(list)
-    versions: dict[str, dict[str, None]] = defaultdict(dict)
-    for name, machine in machines.items():
-        names[tuple(machine[key] for key in ("cpu", "cores", "system", "device", "date"))].append(name)
-        for package, version in machine["versions"].items():
-            versions[package][version] = None
-    rows: Sequence[Any] = [[", ".join(group), *key] for key, group in names.items()]
-    table = markdown_table(["benchmark", "CPU", "cores", "system", "JAX device", "date"], rows)
-    return f"{table}\nVersions: {', '.join(f'{k} ' + ' or '.join(v) for k, v in versions.items())}.\n"

@@ -8,13 +8,13 @@ from pathlib import Path
 import jax
 import pytest
 
+from benchmarks import publishing
 from tests.problems import slow
 
 ROOT = Path(__file__).parents[1]
-PAGES = {
-    page.name: page.read_text(encoding="utf-8")
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-}
+PATHS = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RESULTS = sorted(ROOT.glob("docs/results/*.md"))
+PAGES = {path.name: path.read_text(encoding="utf-8") for path in PATHS}
 
 
 def blocks_of(page, language="python"):
@@ -51,9 +51,44 @@ def test_every_block_runs_in_a_fresh_process_with_four_devices(page, tmp_path, m
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_a_page_is_whole_on_github(page):
-    assert not re.search(r"--8 ?<", PAGES[page])
-    assert not re.search(r"<!-- table: \w+ -->\s*<!--", PAGES[page])
-    for target in re.findall(r"\]\((?!http)([^)#]+)", PAGES[page]):
-        assert (ROOT / ("" if page == "README.md" else "docs") / target).exists()
+def links_of(path):
+    """The file and the anchor of each."""
+    targets = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8"))
+    return [((path.parent / file).resolve() if file else path, anchor) for file, anchor in targets]
+
+
+def anchors_of(path):
+    headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("path", [*PATHS, *RESULTS], ids=lambda path: path.relative_to(ROOT).as_posix())
+def test_a_page_is_whole_on_github(path):
+    text = path.read_text(encoding="utf-8")
+    assert not re.search(r"--8 ?<", text)
+    assert not re.search(r"<!-- table: \w+ -->\s*<!--", text)
+    for file, anchor in links_of(path):
+        assert file.exists()
+        assert not anchor or anchor in anchors_of(file)
+
+
+def test_on_github_each_page_of_results_has_its_heading_and_is_linked():
+    assert {path.stem for path in RESULTS} == set(publishing.PAGES)
+    linked = {file for path in PATHS for file, _ in links_of(path)}
+    for path in RESULTS:
+        assert path.resolve() in linked
+        assert path.read_text(encoding="utf-8").startswith(publishing.heading(path.stem))
+
+
+def test_a_table_is_published_in_its_own_file_or_between_its_comments(tmp_path, monkeypatch):
+    monkeypatch.setattr(publishing, "MANUAL", tmp_path)
+    machine = dict.fromkeys(("date", "device", "cpu", "system"), "a") | {"cores": 2, "versions": {"jax": "1"}}
+    page, around = tmp_path / "page.md", "before\n<!-- table: inline -->\n{}<!-- end of table -->\nafter\n"
+    page.write_text(around.format("old\n"))
+    for name in ("games", "inline"):
+        publishing.publish(name, "new\n", {name: machine})
+    body = "\nnew\n\nMachine: a, 2 cores, a, JAX device `a`, on a.\nVersions: jax 1.\n"
+    assert (tmp_path / "results/games.md").read_text() == publishing.heading("games") + body
+    assert page.read_text() == around.format(f"{body}\n")
+    with pytest.raises(LookupError, match="has a place"):
+        publishing.publish("unknown", "new")

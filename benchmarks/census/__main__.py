@@ -58,9 +58,10 @@ def main() -> None:
         rows.append([title, LABELS[solver], launches, syncs, traffic, kernels, held, error(found["error"])])
         print(*rows[-1], sep="; ", flush=True)
     if output or len(names) == len(NAMES):
-        versions = describe_machine(["qpax"])["versions"]
+        machine = describe_machine(["qpax"])
+        versions = machine["versions"]
         footer = f"Counted for an NVIDIA H100 with jaxlib {versions['jaxlib']} and qpax {versions['qpax']}."
-        publish("census", f"{markdown_table(HEADER, rows)}\n{footer}\n", file=output)
+        publish("census", f"{markdown_table(HEADER, rows)}\n{footer}\n", {"census": machine}, file=output)
 
 
 if __name__ == "__main__":

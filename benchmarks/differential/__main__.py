@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.common import markdown_table
+from benchmarks.common import describe_machine, markdown_table
 from benchmarks.differential import FAMILIES, VERDICTS, judge, make_case, solve
 from benchmarks.publishing import publish
 
@@ -51,7 +51,7 @@ def main(arguments: list[str] | None = None) -> None:
         counts[family] = count(family, seeds, args.precisions)
         jax.clear_caches()
     text = table(counts, args.precisions)
-    publish("differential", text, file=args.output)
+    publish("differential", text, {"differential": describe_machine()}, file=args.output)
     print(text, end="")
 
 

@@ -77,6 +77,7 @@ def _step_table(found: dict[str, Record]) -> str:
 
 def write_tables(results: dict[str, Any], folder: Path | None) -> None:
     done = [(case, results["cases"][name]) for name, case in CASES.items() if name in results["cases"]]
+    machines = {"large": results["machine"]}
     header = [
         "work",
         "ours",
@@ -89,7 +90,7 @@ def write_tables(results: dict[str, Any], folder: Path | None) -> None:
         "its memory",
     ]
     rows = [row for pair in done for row in _peer_rows(*pair)]
-    publish("large", markdown_table(header, rows), {"large": results["machine"]}, folder=folder)
+    publish("large", markdown_table(header, rows), machines, folder=folder)
     header = [
         "work",
         "time",
@@ -101,15 +102,15 @@ def write_tables(results: dict[str, Any], folder: Path | None) -> None:
         "and `tol=1e-4`",
     ]
     rows = [_default_row(case, records) for case, records in done if DEFAULT in records]
-    publish("large_default", markdown_table(header, rows), folder=folder)
+    publish("large_default", markdown_table(header, rows), machines, folder=folder)
     rows = [
         [case.title, *(steps_to(case.accuracy, records["momentum"][method]) for method in METHODS)]
         for case, records in done
         if "momentum" in records
     ]
-    publish("large_momentum", markdown_table(["work", *METHODS], rows), folder=folder)
+    publish("large_momentum", markdown_table(["work", *METHODS], rows), machines, folder=folder)
     if "step" in results["cases"]:
-        publish("large_step", _step_table(results["cases"]["step"]), folder=folder)
+        publish("large_step", _step_table(results["cases"]["step"]), machines, folder=folder)
 
 
 def write_plot(cases: dict[str, Any], path: Path) -> None:

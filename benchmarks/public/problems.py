@@ -18,7 +18,7 @@ TOLERANCE = {"small": 1e-6, "large": 1e-4}
 NO_DATA = (
     "Set FASTFB_DATA to a folder of the public problems. They come from the GitHub repositories "
     "qpsolvers/maros_meszaros_qpbenchmark, coin-or-tools/Data-Netlib, coin-or-tools/Data-Infeas, "
-    "YimingYAN/QP-Test-Problems and ERGO-Code/HiGHS; docs/files.md gives the layout."
+    "YimingYAN/QP-Test-Problems and ERGO-Code/HiGHS; docs/benchmarks.md gives the layout."
 )
 
 

@@ -149,6 +149,6 @@ def write_report(folder: Path, output: Path | None) -> str:
         there = [label for label, other in machines.items() if other == machine]
         named["public" + f" ({', '.join(there)})" * (len(there) < len(machines))] = machine
     publish("public", f"{_summary(results)}\n{_caption(results)}\n", named, folder=output)
-    publish("public_files", _files(results), folder=output)
+    publish("public_files", _files(results), named, folder=output)
     _draw(results, (output or FIGURES) / "public_profile.png")
     return _summary(results)

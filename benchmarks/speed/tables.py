@@ -33,7 +33,7 @@ def write_tables(results: Results, machine: dict[str, Any], folder: Path | None)
         "speed_ablation": list(_ablation_tables(results)),
     }
     for name, parts in pages.items():
-        publish(name, "\n".join(parts), {"speed": machine} if name == "speed" else None, folder=folder)
+        publish(name, "\n".join(parts), {"speed": machine}, folder=folder)
 
 
 def _marked(text: str, record: Record) -> str:
@@ -86,7 +86,7 @@ def _mean(runs: list[dict[str, Record]], ours: str, family: str) -> str:
 
 def _heading(case: Case) -> str:
     gradient = f", and of the gradient below {case.gradient_accuracy:.0e}" if case.differentiates else ""
-    return f"### {case.title}\n\nError of x below {case.accuracy:.0e}{gradient}.\n"
+    return f"## {case.title}\n\nError of x below {case.accuracy:.0e}{gradient}.\n"
 
 
 def _solver_tables(results: Results) -> Iterator[str]:
@@ -127,7 +127,7 @@ def _step_table(results: Results) -> Iterator[str]:
         "recording_seconds": "recording each step",
     }
     if "seconds" in record:
-        yield f"### {CASES['trace'].title}\n"
+        yield f"## {CASES['trace'].title}\n"
         yield markdown_table(
             ["work", "time"], [[title, duration(record[key])] for key, title in names.items()]
         )
