@@ -1,1 +1,1 @@
-"""Plumbing with no mathematics in it: pytree classes, argument checks, closures and loops."""
+"""Plumbing with no mathematics in it: pytree classes, argument checks, loops and batching."""

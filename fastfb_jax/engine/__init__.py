@@ -1,1 +1,1 @@
-"""The loop: stopping, restarts, certificates, polishing, batching and the derivative rule."""
+"""The plan, the algorithms that it chooses from, and their common stopping rule and certificates."""

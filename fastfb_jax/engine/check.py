@@ -1,4 +1,4 @@
-"""The check after a chunk. It is the one place where residuals and certificates are evaluated.
+"""The general loop's check after a chunk, which evaluates its residuals and certificates.
 
 The chunk's point is its first trial, unless the round is speculative. Newton steps supply the others.
 """

@@ -1,4 +1,4 @@
-"""The solver's loop. A round is a chunk of a method's steps, a check, and a decision.
+"""The general loop. A round is a chunk of a method's steps, a check, and a decision.
 
 A round may be speculative. Its point then goes to Newton steps unmeasured, and only a solution is kept. Such
 are the rounds that identify the active set (see `reweighting`), and the one without a chunk that opens the

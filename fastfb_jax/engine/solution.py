@@ -12,7 +12,8 @@ class Status(enum.IntEnum):
 
     Attributes:
         SOLVED: The optimality residual was checked, and is within `tol`.
-        MAX_ITER: The steps ran out, or rounding ended all progress first.
+        MAX_ITER: Undecided. The steps ran out, progress ended first, or float32 cannot vouch for the point.
+            `explain` tells more.
         INFEASIBLE: No point meets the constraints; `certificate.dual` proves it.
         UNBOUNDED: The problem is feasible, and the objective falls without end along `certificate.x`.
         DIVERGED: The iterates became infinite or NaN.
@@ -45,12 +46,13 @@ class Solution(Struct):
 
     Attributes:
         x: The primal solution, shaped like the variable.
-        dual: λ of the Lagrangian f + h + ⟨λ, Ax − b⟩, shaped like Ax. For a `QP`, the rows of `A` and
-            then those of `G`. It is empty without constraints.
+        dual: λ of the Lagrangian f + h + ⟨λ, Ax − b⟩, or with `g` a subgradient of it, shaped like Ax. For
+            a `QP`, the rows of `A` and then those of `G`. It is empty without such rows.
         objective: The value at `x`, in which sets count as zero; `None` for an `Inclusion`.
         residual: The largest of the relative primal residual, dual residual and gap at the returned point.
-        iterations: The number of first-order steps, interior-point steps or pivots. Newton steps do not
-            count.
+            For float32 data that are solved in float64, it also answers for the rounding of `x`.
+        iterations: The number of first-order steps, interior-point steps or pivots. Newton steps count in
+            an interior-point run, and not between first-order steps.
         status: A `Status`, as an integer array.
         certificate: A `Certificate`.
         step_ratio: The balance of dual to primal step that the solver had reached, for a warm start.

@@ -1,7 +1,7 @@
-"""The order of a solve's stages. Each takes only the instances that those before it left unsolved.
+"""Runs the planned algorithm: a working set, interior-point steps or the general loop.
 
-Most problems run one algorithm alone. If the plan holds a rescue, the general loop takes what that leaves
-undecided.
+If the plan holds a rescue, the general loop then takes the instances that are left undecided. `run` starts
+the pivots itself, and comes here only to `resume` after them.
 """
 
 import functools
@@ -64,7 +64,7 @@ def _first_schedule(data: SolverData, warm: bool) -> Schedule:
 
 
 def _with_interior(data: SolverData, progress: Progress, warm: bool) -> Progress:
-    """Beside a dear factor, a first pass of the loop is often enough."""
+    """Interior-point steps. Beside a dear factor a pass of the loop comes first, and is often enough."""
     if steps := choice.first_pass(data):
         options = data.options._replace(polish=choice.polishes_first_pass(data.form))
         first = Schedule(newton_below=0.0 if warm else None, pause=steps)

@@ -48,7 +48,7 @@ class Options(NamedTuple):
     # Whether the method and the splitting are the solver's own choice.
     default: bool = False
     precision: str | None = None
-    # Whether the loop goes on from a point that the working set or the interior-point steps left undecided.
+    # Whether the general loop goes on from a point that another algorithm left undecided.
     # Without it, such a solve ends there with `MAX_ITER`.
     rescue: bool | None = None
     started: bool = False  # whether the user gave a start

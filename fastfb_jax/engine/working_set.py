@@ -1,8 +1,8 @@
-"""A working set, which opens a wide solve whose solution leaves most entries at a kink or a bound.
+"""A working set, for a problem whose solution leaves most entries at a kink or a bound.
 
 A pass takes the gradient in all columns and chooses a fixed number of them: the support, and then those that
-violate optimality most. A few rounds of the loop solve in these alone. The result is only a warm start.
-The stopping rule judges it on the whole problem, and the general loop goes on if the support did not fit.
+violate optimality most. A few rounds of the loop solve in these alone. The stopping rule judges the
+result on the whole problem. If the support did not fit, it is a warm start for the rescue.
 """
 
 from typing import Any, NamedTuple

@@ -1,1 +1,1 @@
-"""The problem types, their checks and their scaling."""
+"""The problem types, their checks, their standard form and their scaling."""
