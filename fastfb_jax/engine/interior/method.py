@@ -48,7 +48,8 @@ class _State(NamedTuple):
     target: Point  # of the last step of either kind
     weight: jax.Array  # dual size over primal size
     cost: jax.Array  # as `steps_at` takes it
-    steps: jax.Array
+    steps: jax.Array  # for the next step
+    iterate_steps: jax.Array | None  # those of `point`, where Newton steps have their own
     lines: Lines
     best: Checked
     best_steps: jax.Array | None
@@ -93,6 +94,7 @@ def iterate(data: SolverData, start: Progress, warm: bool = False) -> Progress:
         weight=weight,
         cost=jnp.full_like(weight, jnp.inf),
         steps=steps,
+        iterate_steps=scales.steps(weight) if form.scalable else None,
         lines=lines() if warm else loops.zeros_like_result(lines),
         best=start.current,
         best_steps=steps if form.scalable else None,
@@ -212,6 +214,10 @@ def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _St
     origin, first_pairs, first_weight = _start(data, jnp.int32(LEAST_VIOLATION))
     moved = loops.select(moves, (target, found.pairs), (state.point, state.pairs))
     point, pairs = loops.select(restarts, (origin, first_pairs), moved)
+    next_steps, iterate_steps = jnp.where(restarts, scales.steps(first_weight), steps), state.iterate_steps
+    if iterate_steps is not None:
+        iterate_steps = jnp.where(newton & ~restarts, iterate_steps, next_steps)
+        next_steps = jnp.where(course.newton > 0, next_steps, iterate_steps)
     return _State(
         course=course,
         point=point,
@@ -219,7 +225,8 @@ def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _St
         target=target,
         weight=weight,
         cost=cost,
-        steps=jnp.where(restarts, scales.steps(first_weight), steps),
+        steps=next_steps,
+        iterate_steps=iterate_steps,
         lines=judged.lines,
         best=Checked(loops.select(better, trial, state.best.point), best),
         best_steps=None if state.best_steps is None else jnp.where(better, steps, state.best_steps),
