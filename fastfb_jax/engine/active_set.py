@@ -187,8 +187,8 @@ def _step(constants: _Constants, state: _State) -> _State:
     residuals = fuse(measure(form, scales, point))
 
     # A small residual alone would accept a point in a valley that is flatter than ε.
-    (move,) = tally(peaks=[(point.x - state.x) / form.split(scales.units)[0]])
-    settled = move <= tol * jnp.maximum(residuals.primal_size, scales.typical_primal)
+    typical = scales.typical_primal * form.split(scales.units)[0]
+    settled = tally(peaks=[(point.x - state.x) / jnp.maximum(jnp.abs(point.x), typical)])[0] <= tol
     if form.dtype == jnp.float64:
         settled |= ((shift == 0) & (schedule.regularisation == first)) | (schedule.idle > 1)
     else:
