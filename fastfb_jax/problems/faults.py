@@ -48,7 +48,8 @@ def worst(*faults: jax.Array) -> jax.Array:
 def _holds_nan(*trees: PyTree) -> Any:
     """To catch infinities too, pass an array times zero."""
     leaves = [leaf for leaf in jax.tree.leaves(trees) if tree.is_inexact(leaf) and jnp.size(leaf)]
-    sums = tally(sums=[jnp.abs(leaf) for leaf in leaves]) if leaves else []
+    # What a function closes over keeps its own dtype.
+    sums = tally(sums=tree.cast([*map(jnp.abs, leaves)], tree.common_dtype(leaves))) if leaves else []
     return functools.reduce(jnp.logical_or, map(jnp.isnan, sums), jnp.asarray(False))
 
 
