@@ -43,6 +43,13 @@ CALLS = [
     Call("a batch of 256", MEDIUM, 256),
     Call("a batch of 4,096, with the gradient", (4, 1, 12), 4096, gradient=True),
 ]
+# Each of these is one instance with its gradient, and stands beside qpax's for the smaller dense QP.
+HEAVY = {
+    "sparse controller": "horizon 50",
+    "portfolio": "a layer with a second-order cone",
+    "entropy": "a layer with entropies",
+    "logistic": "a layer with exponential cones",
+}
 REPEATED_SHAPE = (14, 0, 30)
 SOLVERS = ("fastfb", "qpax")
 # qpax's default tolerance reaches this in float32.
@@ -91,17 +98,66 @@ def first_call(solver: str, call: Call) -> tuple[float, int | None, np.ndarray]:
 def row(call: Call, repeats: int) -> list[Any]:
     """The solvers alternate, so that a change in the machine's speed meets both."""
     exact = cached_reference(dense_qps(1, call.shape, False))["x"][0]
-    times: dict[str, list[float]] = {solver: [] for solver in SOLVERS}
-    kernels = {}
+    runs: dict[str, list[tuple[Any, ...]]] = {solver: [] for solver in SOLVERS}
     for solver in SOLVERS * repeats:
         outcome = run_isolated(first_call, solver, call, timeout=120)
         if outcome.failure or not np.abs(outcome.values[0][2] - exact).max() < ACCURACY:
             raise SystemExit(f"{solver}, {call}: {outcome.failure or 'the answer is wrong'}")
-        seconds, kernels[solver], _ = outcome.values[0]
-        times[solver].append(seconds)
-    ours, theirs = (statistics.median(times[solver]) for solver in SOLVERS)
-    counts = [kernels[solver] or "–" for solver in SOLVERS]
-    return [call.shape, call.title, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.1f}", *counts]
+        runs[solver].append(outcome.values[0])
+    return [call.shape, call.title, *_cells(*runs.values())]
+
+
+def first_heavy_call(name: str) -> tuple[float, int]:
+    """The seconds and the fused kernels, once the gradient is checked. CVXPY's own work is left out."""
+    os.environ |= {"JAX_ENABLE_X64": "False", "JAX_ENABLE_COMPILATION_CACHE": "False"}
+    import jax
+
+    import fastfb_jax as fb
+    from benchmarks.layers import problems, run
+    from benchmarks.structured import learning
+
+    if name in run.CASES:
+        _, make, _, size = run.CASES[name]
+        model = make(np.random.default_rng(0), 1, size)
+        layer, exact = (
+            fb.cvxpy_layer(model.problem, model.parameters, [model.variable]),
+            problems.reference(model),
+        )
+        data, function = [model.values[0][0], *model.values[1:]], lambda d: layer(*d)[0] * exact.weights[0]
+        error: Any = lambda gradients: exact.errors(exact.solutions, gradients)[1]  # noqa: E731
+    else:
+        (data, starts), error = learning.rounded(1), learning.judge(1)
+        states = starts.size * learning.HORIZON
+        function = lambda model: learning.ours(model, starts[0])[:states] ** 2 / 2  # noqa: E731
+    data = jax.tree.map(jax.numpy.asarray, data)
+    jax.jit(jax.numpy.linalg.cholesky)(jax.numpy.eye(2)).block_until_ready()
+    began = time.perf_counter()
+    compiled = jax.jit(jax.grad(lambda data: function(data).sum())).lower(data).compile()
+    gradients = jax.block_until_ready(compiled(data))
+    seconds = time.perf_counter() - began
+    if not error(gradients) < ACCURACY:
+        raise ArithmeticError("The gradient is wrong.")
+    return seconds, fused_kernels(compiled)
+
+
+def heavy_row(name: str, repeats: int) -> list[Any]:
+    calls, found = [(first_heavy_call, name), (first_call, "qpax", Call("", SMALL, gradient=True))], []
+    for call in calls * repeats:
+        if (outcome := run_isolated(*call, timeout=120)).failure:
+            raise SystemExit(f"{name}: {outcome.failure}")
+        found.append(outcome.values[0][:2])
+    return [name, f"{HEAVY[name]}, with the gradient", *_cells(found[::2], found[1::2])]
+
+
+def _cells(*runs: list[tuple[Any, ...]]) -> list[Any]:
+    """From the seconds and the kernels of each of our runs, and of qpax's."""
+    ours, theirs = (statistics.median(run[0] for run in found) for found in runs)
+    return [
+        f"{ours:.1f} s",
+        f"{theirs:.1f} s",
+        f"{ours / theirs:.1f}",
+        *(found[0][1] or "–" for found in runs),
+    ]
 
 
 def repeated_call() -> tuple[float, float]:
@@ -128,8 +184,10 @@ def main() -> None:
     parser.add_argument("--output", type=Path, help="the table's file, in place of the manual")
     options = parser.parse_args()
     rows = []
-    for call in CALLS:
-        rows.append(row(call, options.repeats))
+    for call in (*CALLS, *HEAVY):
+        rows.append(
+            row(call, options.repeats) if isinstance(call, Call) else heavy_row(call, options.repeats)
+        )
         print(*rows[-1], flush=True)
     table = markdown_table(["shape", "call", "fastfb_jax", "qpax", "ratio", "our kernels", "qpax's"], rows)
     ((ours, empty),) = run_isolated(repeated_call, timeout=120).values
