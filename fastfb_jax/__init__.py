@@ -1,6 +1,7 @@
 """Fast Forward-Backward splitting for JAX: compiled, batched and differentiable convex solves."""
 
 from fastfb_jax.api import stored as _stored
+from fastfb_jax.api.cold_start import cold_start
 from fastfb_jax.api.explain import explain
 from fastfb_jax.api.prepare import prepare
 from fastfb_jax.api.progress import progress_bar
@@ -139,6 +140,7 @@ __all__ = [
     "Tilted",
     "Trace",
     "Tseng",
+    "cold_start",
     "cvxpy_layer",
     "differences",
     "explain",

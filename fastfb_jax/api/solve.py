@@ -101,7 +101,8 @@ def solve(
             that are solved in float64, and 1e-5 in float32 arithmetic. There it is 1e-4 for an image
             without a factor, whose `A` is a function and whose `g` is a penalty.
         max_iter: The most steps to take.
-        warm_start: An earlier `Solution` to start from. One that failed, except by `MAX_ITER`, is ignored.
+        warm_start: An earlier `Solution` to start from, or a `cold_start`. One that failed, except by
+            `MAX_ITER`, is ignored.
         throw: Raise if the solve or its derivative fails, under `jit` too, at the cost of a host callback.
         prepared: The result of `prepare` for a problem with the same matrices.
         scale: Equilibrate rows and columns.
@@ -329,5 +330,10 @@ def _start(form: Form, x: jax.Array, warm_start: Solution | None) -> Start:
         warm_start.step_ratio,
     )
     earlier, dual, weight = (jnp.asarray(vector, form.dtype) for vector in vectors)
-    sound = jnp.isfinite(sum(tally(sums=[earlier, dual]))) & (warm_start.status <= Status.MAX_ITER)
-    return Start(x=jnp.where(sound, earlier, x), warm=sound, dual=form.own_dual(dual), primal_weight=weight)
+    *sums, size = tally(sums=[earlier, dual], peaks=[earlier])
+    # A point that was neither stepped to nor measured is a `cold_start`. It lends only its x0, if it has one.
+    cold = jnp.logical_and(warm_start.iterations == 0, warm_start.residual == jnp.inf)
+    usable = warm_start.status <= Status.MAX_ITER
+    warm = usable & ~cold & jnp.isfinite(sum(sums))
+    x = jnp.where(warm | (usable & cold & (size != 0)), earlier, x)
+    return Start(x=x, warm=warm, dual=form.own_dual(dual), primal_weight=weight)

@@ -79,8 +79,13 @@ def improve(data: SolverData, start: Start, running: jax.Array) -> tuple[Start, 
     if start.warm is not None:
         assert start.dual is not None
         dual = jnp.where(start.warm, start.dual, 0)
-    elif _guesses(data):
-        x, iterations = _guess(data, x), jnp.int32(GUESSING_STEPS)
+    if _guesses(data):
+
+        def guess(cold: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            return _guess(data, cold[0]), jnp.int32(GUESSING_STEPS)
+
+        cold = x, iterations
+        x, iterations = guess(cold) if start.warm is None else loops.when(~start.warm, guess, cold)
     state = _State(
         proceed=running, passes=jnp.int32(0), iterations=iterations, known=Known.at(form, x), dual=dual
     )
