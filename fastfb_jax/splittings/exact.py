@@ -6,6 +6,8 @@ Iterating it is the proximal point method, as in DAQP (Arnström, Bemporad and A
 plainly strictly convex ε is zero, and the first step is the solution.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -62,11 +64,13 @@ class Factor(Struct):
         If the first does not, the slack is tried before the others, as the test of convexity.
         """
         size, zero = len(H.matrix), jnp.zeros_like(wanted)
+        # `prepare` may keep it in float32, where that of a zero P underflows.
+        slack = None if H.slack is None else jnp.maximum(H.slack, jnp.finfo(wanted.dtype).tiny ** 0.5)
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             _, count, shift, _, _ = carry
-            tests = (count == 1) & (H.slack is not None)
-            diagonal = shift if H.slack is None else jnp.where(tests, H.slack, shift)[:, None]
+            tests = (count == 1) & (slack is not None)
+            diagonal = shift if slack is None else jnp.where(tests, slack, shift)[:, None]
             root = inverse_root(H.matrix + jnp.where(jnp.eye(size, dtype=bool), diagonal, 0))
             squares = Basis.empty(root, rows).squared_lengths()
             least = jnp.nan_to_num(1 / take(squares, argmax(squares)))
@@ -194,8 +198,8 @@ class ExactResolvent(Splitting):
         wanted = REGULARISATION(structure.dtype) * first_positive(scaling.curvature)
         factor = Factor.of(H, len(units), wanted, jnp.where(scaling.curvature > 0, 0, wanted))
         if structure.K.shape[0]:
-            rows = _scaled(structure, units), structure.equality_rows
-            factor = factor.replace(basis=native.as_one_function(_with_equalities, factor.basis, *rows))
+            row = functools.partial(take, _scaled(structure, units))
+            factor = factor.replace(basis=with_rows(factor.basis, row, structure.equality_rows))
         return Shared(H, factor)
 
     def subproblem(self, form: Form, scaling: Scaling, H: jax.Array) -> tuple[Subproblem, jax.Array | None]:
@@ -217,13 +221,16 @@ def _scaled(structure: Structure, units: jax.Array) -> jax.Array:
     return (1 / units[size:])[:, None] * structure.K.dense() * units[None, :size]
 
 
-def _with_equalities(basis: Basis, K: jax.Array, equal: jax.Array) -> Basis:
+def with_rows(basis: Basis, row_at: Callable[[jax.Array], jax.Array], wanted: jax.Array) -> Basis:
+    """`wanted` marks some of the last rows. With no ratio test and no search, each costs half a pivot."""
+    dtype, first = basis.T.dtype, len(basis.slots) - len(wanted)
+
     def enter(carry: tuple[Basis, jax.Array]) -> tuple[Basis, jax.Array]:
         basis, waiting = carry
         row, k = argmax(waiting), basis.free_slot()
-        direction, entry = basis.direction(take(K, row)), row + len(basis.rows)
+        direction, entry = basis.direction(row_at(row)), first + row
         # Only the plainly independent. An instance's own pivots take care of the rest.
-        adds = pivots.is_independent(direction, jnp.asarray(settings.NEARLY_REPEATED_ROWS, K.dtype))
+        adds = pivots.is_independent(direction, jnp.asarray(settings.NEARLY_REPEATED_ROWS, dtype))
         zeros = jnp.zeros_like(direction.move)
         update = basis.entering(direction, k)
         update = loops.select(adds, update, type(update)(zeros, zeros, take(basis.T, k)))
@@ -232,6 +239,7 @@ def _with_equalities(basis: Basis, K: jax.Array, equal: jax.Array) -> Basis:
             jnp.where(adds & (positions(len(basis.rows)) == k), entry, basis.rows),
             jnp.where(positions(len(basis.slots)) == entry, jnp.where(adds, k, NONE), basis.slots),
         )
-        return basis, jnp.where(positions(len(K)) == row, 0, waiting)
+        return basis, jnp.where(positions(len(wanted)) == row, 0, waiting)
 
-    return loops.while_loop(lambda carry: jnp.any(carry[1] > 0), enter, (basis, equal.astype(K.dtype)))[0]
+    start = basis, wanted.astype(dtype)
+    return native.as_one_function(loops.while_loop, lambda carry: jnp.any(carry[1] > 0), enter, start)[0]
