@@ -9,6 +9,10 @@ theme:
 nav:
   - Getting started: index.md
   - Gallery: gallery.md
+  - Recipes:
+      - Model-predictive control: control.md
+      - Learning through a decision: decisions.md
+      - A constrained output layer: constrained_outputs.md
   - Modelling: modelling.md
   - Spellings: spellings.md
   - CVXPY: cvxpy.md

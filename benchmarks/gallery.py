@@ -1,8 +1,6 @@
 """Run the programs of the manual's gallery, and draw their results."""
 
-import re
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from benchmarks.common import FIGURES
-from benchmarks.publishing import MANUAL
+from benchmarks.publishing import page_blocks, run_blocks
 
 
 def safety_filter(page: Any, axes: Any) -> None:
@@ -76,13 +74,10 @@ PICTURES: dict[str, tuple[Callable[..., None], int]] = {
 
 
 def main() -> None:
-    names: dict[str, Any] = {}
-    text = (MANUAL / "gallery.md").read_text(encoding="utf-8")
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-        exec(block, names)
+    page = run_blocks(page_blocks("gallery"))
     for name, (draw, panels) in PICTURES.items():
         figure = Figure((7.5, 2.7), layout="constrained")
-        draw(SimpleNamespace(**names), *figure.subplots(1, panels, squeeze=False)[0])
+        draw(page, *figure.subplots(1, panels, squeeze=False)[0])
         figure.savefig(FIGURES / f"gallery_{name}.png", dpi=90)
 
 

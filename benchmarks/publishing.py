@@ -3,9 +3,11 @@
 import argparse
 import fnmatch
 import json
+import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from benchmarks.common import RESULTS, ROOT, markdown_table, write_json, write_text
@@ -25,6 +27,20 @@ def choose_cases(
     if not (names := fnmatch.filter(cases, options.cases)):
         parser.error(f"{options.cases!r} matches none of: {', '.join(cases)}")
     return names, options.output
+
+
+def page_blocks(page: str) -> list[str]:
+    """The `python` blocks of a page of the manual."""
+    text = (MANUAL / f"{page}.md").read_text(encoding="utf-8")
+    return re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def run_blocks(blocks: Sequence[str], earlier: SimpleNamespace | None = None, **changes: Any) -> Any:
+    """The names that they define, after those of earlier blocks, of which some may be changed."""
+    page = SimpleNamespace(**(vars(earlier) if earlier else {}) | changes)
+    for block in blocks:
+        exec(block, vars(page))
+    return page
 
 
 def publish(

@@ -110,7 +110,8 @@ def solve(
         adapt: Rebalance primal and dual steps at each restart.
         polish: Try guarded Newton and interior-point steps, where the problem can be factorised.
         smoothing: κ > 0 differentiates a smoothed problem with the same solution, so that active bounds
-            and LP vertices pass a gradient.
+            and LP vertices pass a gradient. Constraints become springs of stiffness 1/κ. For an LP with n
+            variables and rows A, start at √(1 + ΣAᵢⱼ²/n), whatever the size of the costs.
         backward_steps: Differentiate only this many steps from the solution, with no linear solve.
             One step is the Jacobian-free gradient.
         progress: `True` or a `progress_bar()` shows a bar. A function is called on the host with the step

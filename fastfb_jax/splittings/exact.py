@@ -222,7 +222,7 @@ def _scaled(structure: Structure, units: jax.Array) -> jax.Array:
 
 
 def with_rows(basis: Basis, row_at: Callable[[jax.Array], jax.Array], wanted: jax.Array) -> Basis:
-    """`wanted` marks some of the last rows. With no ratio test and no search, each costs half a pivot."""
+    """`wanted` marks some of the last rows. Each costs less than a pivot, which also tests and searches."""
     dtype, first = basis.T.dtype, len(basis.slots) - len(wanted)
 
     def enter(carry: tuple[Basis, jax.Array]) -> tuple[Basis, jax.Array]:
