@@ -95,8 +95,8 @@ def solve(
         x0: The start. It is needed only where nothing else shows the variable's shape.
         method: The recursion. The default is `FastFB`, or `FastRFB` where the forward part is not known to be
             cocoercive. A large logistic regression takes `FISTA`.
-        splitting: By default a small QP is solved by pivots. Other problems get `ADMM` where that applies,
-            and else `PrimalDual` or `ForwardBackward`.
+        splitting: That of the first-order steps. By default it is `ADMM` where that applies, and else
+            `PrimalDual` or `ForwardBackward`. Giving one rules out pivots and the other algorithms.
         tol: The bound on `Solution.residual`. The default is 1e-8 for float64 data, 1e-7 for float32 data
             that are solved in float64, and 1e-5 in float32 arithmetic. There it is 1e-4 for an image
             without a factor, whose `A` is a function and whose `g` is a penalty.

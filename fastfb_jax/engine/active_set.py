@@ -34,7 +34,6 @@ from fastfb_jax.splittings.exact import (
     Resolvent,
     Shared,
     exact_units,
-    with_rows,
 )
 from fastfb_jax.splittings.pivots import ActiveSet, Subproblem
 
@@ -109,18 +108,12 @@ def iterate(data: SolverData, shared: Shared, start: Start, status: jax.Array) -
         refactor = jnp.any((factor.basis.slots >= 0) & ~equal) | ~factor.serves(first)
     y, unknown = _first_multipliers(constants, start), Residuals.unknown(form.dtype)
     kinks = jnp.zeros_like(start.x) if shared.factor is None else factor.basis.by_slot(problem.pieces.lower)
-    basis, inf = factor.basis, unknown.total
-    if start.warm is not None and shared.factor is not None and curvature is None:
-        # The old active set goes in first. The pivots then follow the solution from the old data to the new.
-        floor, ceiling = problem.pieces.points_with(y)
-        held = start.warm & (floor == ceiling) & jnp.isfinite(floor) & (basis.slots < 0)
-        basis = with_rows(basis, problem.row, held)
-        kinks = basis.by_slot(floor)
+    inf = unknown.total
     state = _State(
         status=status,
         iterations=jnp.int32(1) if start.warm is None else jnp.int32(~start.warm),
         x=start.x,
-        active=ActiveSet(basis, y, kinks),
+        active=ActiveSet(factor.basis, y, kinks),
         shift=factor.shift,
         best=Checked(form.point(jnp.zeros_like(y), jnp.zeros_like(y)), unknown),
         certificate=jnp.zeros_like(y),

@@ -54,7 +54,7 @@ def _layout(pattern: Pattern, axis: int) -> tuple[np.ndarray, np.ndarray, np.nda
 
 def _strips(pattern: Pattern, values: jax.Array, axis: int) -> Strips:
     places, sources, targets = lax.optimization_barrier(jax.tree.map(jnp.asarray, _layout(pattern, axis)))
-    return Strips(values.at[places].get(mode="fill", fill_value=0), sources, targets)
+    return Strips(take(jnp.pad(values, (0, 1)), places), sources, targets)
 
 
 class Packed(Sparse):

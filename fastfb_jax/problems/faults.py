@@ -89,7 +89,7 @@ def _indefinite(P: operators.Operator, eps: float) -> jax.Array:
     """Exact up to the tolerance where P is small, or its blocks are. Else it finds what Lanczos steps see."""
     size, slack = P.shape[0], definiteness_slack(P, eps)
     if P.scales_entries or (P.pattern is not None and P.pattern.is_diagonal):
-        return jnp.any(P.row_sums(slack.dtype) < -slack)
+        return tally(peaks=[jnp.minimum(P.row_sums(slack.dtype) + slack, 0)])[0] > 0
     if P.pattern is not None and (blocks := _diagonal_blocks(P, P.pattern, slack)) is not None:
         return jnp.isnan(tree.total(jax.vmap(cholesky)(blocks)))
     if size <= CHOLESKY_TEST_ORDER:

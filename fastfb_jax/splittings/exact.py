@@ -6,8 +6,6 @@ Iterating it is the proximal point method, as in DAQP (Arnström, Bemporad and A
 plainly strictly convex ε is zero, and the first step is the solution.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -64,13 +62,13 @@ class Factor(Struct):
         If the first does not, the slack is tried before the others, as the test of convexity.
         """
         size, zero = len(H.matrix), jnp.zeros_like(wanted)
-        # `prepare` may keep it in float32, where that of a zero P underflows.
-        slack = None if H.slack is None else jnp.maximum(H.slack, jnp.finfo(wanted.dtype).tiny ** 0.5)
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             _, count, shift, _, _ = carry
-            tests = (count == 1) & (slack is not None)
-            diagonal = shift if slack is None else jnp.where(tests, slack, shift)[:, None]
+            tests = (count == 1) & (H.slack is not None)
+            # `prepare` may keep the slack in float32, where that of a zero P underflows.
+            floor = jnp.finfo(shift.dtype).tiny ** 0.75
+            diagonal = shift if H.slack is None else jnp.where(tests, H.slack, shift)[:, None] + floor
             root = inverse_root(H.matrix + jnp.where(jnp.eye(size, dtype=bool), diagonal, 0))
             squares = Basis.empty(root, rows).squared_lengths()
             least = jnp.nan_to_num(1 / take(squares, argmax(squares)))
@@ -198,8 +196,8 @@ class ExactResolvent(Splitting):
         wanted = REGULARISATION(structure.dtype) * first_positive(scaling.curvature)
         factor = Factor.of(H, len(units), wanted, jnp.where(scaling.curvature > 0, 0, wanted))
         if structure.K.shape[0]:
-            row = functools.partial(take, _scaled(structure, units))
-            factor = factor.replace(basis=with_rows(factor.basis, row, structure.equality_rows))
+            rows = _scaled(structure, units), structure.equality_rows
+            factor = factor.replace(basis=native.as_one_function(_with_equalities, factor.basis, *rows))
         return Shared(H, factor)
 
     def subproblem(self, form: Form, scaling: Scaling, H: jax.Array) -> tuple[Subproblem, jax.Array | None]:
@@ -221,16 +219,13 @@ def _scaled(structure: Structure, units: jax.Array) -> jax.Array:
     return (1 / units[size:])[:, None] * structure.K.dense() * units[None, :size]
 
 
-def with_rows(basis: Basis, row_at: Callable[[jax.Array], jax.Array], wanted: jax.Array) -> Basis:
-    """`wanted` marks some of the last rows. Each costs less than a pivot, which also tests and searches."""
-    dtype, first = basis.T.dtype, len(basis.slots) - len(wanted)
-
+def _with_equalities(basis: Basis, K: jax.Array, equal: jax.Array) -> Basis:
     def enter(carry: tuple[Basis, jax.Array]) -> tuple[Basis, jax.Array]:
         basis, waiting = carry
         row, k = argmax(waiting), basis.free_slot()
-        direction, entry = basis.direction(row_at(row)), first + row
+        direction, entry = basis.direction(take(K, row)), row + len(basis.rows)
         # Only the plainly independent. An instance's own pivots take care of the rest.
-        adds = pivots.is_independent(direction, jnp.asarray(settings.NEARLY_REPEATED_ROWS, dtype))
+        adds = pivots.is_independent(direction, jnp.asarray(settings.NEARLY_REPEATED_ROWS, K.dtype))
         zeros = jnp.zeros_like(direction.move)
         update = basis.entering(direction, k)
         update = loops.select(adds, update, type(update)(zeros, zeros, take(basis.T, k)))
@@ -239,7 +234,6 @@ def with_rows(basis: Basis, row_at: Callable[[jax.Array], jax.Array], wanted: ja
             jnp.where(adds & (positions(len(basis.rows)) == k), entry, basis.rows),
             jnp.where(positions(len(basis.slots)) == entry, jnp.where(adds, k, NONE), basis.slots),
         )
-        return basis, jnp.where(positions(len(wanted)) == row, 0, waiting)
+        return basis, jnp.where(positions(len(K)) == row, 0, waiting)
 
-    start = basis, wanted.astype(dtype)
-    return native.as_one_function(loops.while_loop, lambda carry: jnp.any(carry[1] > 0), enter, start)[0]
+    return loops.while_loop(lambda carry: jnp.any(carry[1] > 0), enter, (basis, equal.astype(K.dtype)))[0]

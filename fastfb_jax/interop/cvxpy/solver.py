@@ -15,10 +15,11 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
+from fastfb_jax.api.cold_start import cold_start
 from fastfb_jax.api.solve import solve
 from fastfb_jax.engine.reporting import SolverWarning
 from fastfb_jax.engine.scales import default_tol
-from fastfb_jax.engine.solution import Certificate, Solution, Status
+from fastfb_jax.engine.solution import Solution, Status
 from fastfb_jax.functions.smooth import Quadratic
 from fastfb_jax.interop.cvxpy.rules import frozen_quad_form
 from fastfb_jax.interop.cvxpy.translation import Cones, row_maps, translate
@@ -93,16 +94,16 @@ class ConicInterface(ConicSolver):
         # Stated, so that a later solve with its own tolerance needs no compilation.
         options.setdefault("tol", float(default_tol(np.dtype(np.float64))))
         cache = {} if solver_cache is None else solver_cache
-        cold = _cold(*data[keys.A].shape)
-        start = cache.get(self.name(), cold) if warm_start else cold
-        # Outside the DPP rules, the parameters' values may change the shape.
-        if (start.x.shape, start.dual.shape) != (cold.x.shape, cold.dual.shape):
-            start = cold
+        start = cache.get(self.name()) if warm_start else None
         began = time.perf_counter()
         with jax.enable_x64(True), warnings.catch_warnings():
             # CVXPY reports a failure in its own way.
             warnings.simplefilter("ignore", SolverWarning)
             problem, to_dual = _translated(data)
+            # Outside the DPP rules, the parameters' values may change the shape.
+            if start is None or (len(start.dual), len(start.x)) != data[keys.A].shape:
+                # With it, the first solve and the later ones share a compilation.
+                start = jax.device_get(cold_start(problem))
             solution = jax.device_get(solve(problem, warm_start=start, **options))
         seconds = time.perf_counter() - began
         cache[self.name()] = solution
@@ -182,11 +183,3 @@ def _translated(data: Any) -> tuple[Problem, scipy.sparse.sparray]:
         data.get(keys.UPPER_BOUNDS),
     )
     return with_rounded_nonzeros(problem), scipy.sparse.vstack(maps).T
-
-
-def _cold(rows: int, columns: int) -> Solution:
-    """A warm start that `solve` ignores, so that the first solve and the later ones share a compilation."""
-    x, dual = np.zeros(columns), np.zeros(rows)
-    scalars: dict[str, Any] = dict.fromkeys(("objective", "residual", "step_ratio"), np.ones(()))
-    scalars |= {"iterations": np.int32(0), "status": np.int32(Status.DIVERGED)}
-    return Solution(x=x, dual=dual, certificate=Certificate(x, dual), **scalars)
