@@ -10,8 +10,6 @@ from benchmarks.differential import verdicts
 from benchmarks.differential.families import APPLICATIONS
 from tests.test_docs import EXAMPLES, ROOT
 
-pytestmark = pytest.mark.quick
-
 PLAIN = """
 import jax
 assert not jax.config.jax_enable_x64 and not jax.config.values["jax_disable_most_optimizations"]
@@ -27,6 +25,7 @@ def run(script):
     return result.stdout
 
 
+@pytest.mark.quick
 def test_the_readmes_example():
     check = """
 step = 0.01
@@ -39,16 +38,24 @@ print(batch.x.dtype, abs(slope * 2 * step / (ahead - behind) - 1) < 0.01)
 # Each case is mostly compile time. The benchmark runs every family in float32 too.
 CASES = [(family, None) for family in APPLICATIONS]
 CASES += [(family, "float32") for family in ("filter-linear", "contact", "ik-equality")]
+# Each has a near relative among the others, which are quick.
+RELATIVES = {
+    (family, None) for family in ("filter-quadratic", "mpc-sparse", "ik-damped", "logistic", "contact")
+}
+RELATIVES |= {("filter-linear", "float32"), ("ik-equality", "float32")}
 
 
-@pytest.mark.parametrize(("family", "precision"), CASES)
+@pytest.mark.parametrize(
+    ("family", "precision"),
+    [pytest.param(*case, marks=[pytest.mark.quick] * (case not in RELATIVES)) for case in CASES],
+)
 def test_an_application_has_no_false_status_and_no_wrong_gradient(family, precision):
     found = [result.verdict for _, result in verdicts(family, range(40), precision)]
-    print("SHOW", family, found.count("right"))
     assert set(found) <= {"right", "undecided", "NaN gradient"}
     assert found.count("right") >= (27 if precision else 40)
 
 
+@pytest.mark.quick
 def test_a_batch_whose_matrices_are_constants_compiles_and_is_right():
     """On JAX 0.10 it is one native function, and XLA aborts if that has an unread argument."""
     script = """

@@ -62,7 +62,6 @@ def test_one_large_cost_bound_or_scale_excuses_nothing_else(precision):
     with_jacobian = jax.jacrev(functools.partial(filtered, precision=precision), has_aux=True)
     jacobian, solution = jax.device_get(jax.jit(jax.vmap(with_jacobian))(*arguments))
     solved = solution.success
-    print("SHOW", solved.mean())
     assert (solved | (solution.status == fb.Status.MAX_ITER)).all()
     assert solved.mean() >= (0.8 if precision else 1)
     assert_allclose(solution.x[solved, :2], x[solved], atol=1e-2 if precision else 2e-5)

@@ -26,16 +26,16 @@ BUDGETS = {
     "dense QP with gradient": (355, 325),
     "batch of tiny QPs": (230, 195),
     "dense QP on an accelerator": (240, 235),
-    "sparse QP": (230, 228),
-    "sparse QP with gradient": (900, 900),
-    "sparse controller": (400, 412),
+    "sparse QP": (199, 197),
+    "sparse QP with gradient": (377, 378),
+    "sparse controller": (300, 305),
     "second-order cone": (335, 320),
-    "entropy": (176, 176),
-    "entropy layer": (300, 300),
-    "exponential cones": (428, 390),
+    "entropy": (171, 173),
+    "entropy layer": (221, 220),
+    "exponential cones": (425, 387),
     "wide lasso": (435, 420),
-    "matrix-free": (250, 246),
-    "deblurring": (236, 228),
+    "matrix-free": (247, 243),
+    "deblurring": (233, 226),
 }
 
 
@@ -106,5 +106,4 @@ def count(name):
 def test_a_program_keeps_to_its_budget(name, pytestconfig):
     script = f"from tests.test_budgets import count; print(count({name!r}))"
     kernels = count(name) if pytestconfig.getoption("--jax-defaults") else int(run(script))
-    print("SHOW", name, kernels)
     assert 0 < kernels <= BUDGETS[name][jax.__version_info__ >= (0, 11)]

@@ -115,6 +115,7 @@ def test_the_start_is_its_x0_or_else_that_of_the_solve(x64_off):
     assert_allclose(fb.solve(flat, other, warm_start=fb.cold_start(flat, x0)).x, x0)
 
 
+@pytest.mark.quick
 def test_it_begins_a_scan_that_is_batched_and_differentiated(x64_off):
     problem, scales = fb.QP(**DATA), np.array([1.0, 1.0, 1.5])
 

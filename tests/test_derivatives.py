@@ -132,7 +132,7 @@ def test_float32_gradients_are_within_one_percent(name):
 
 
 P, A = np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 3]]), np.array([[1.0, 2.0, -1.0]])
-THETA = jnp.array([0.3, -0.7])
+THETA = np.array([0.3, -0.7])
 
 
 def layer(theta, **options):
@@ -232,6 +232,13 @@ def test_matrix_free_solves_match_the_closed_form(mode):
 
     expected = jax.jacfwd(lambda theta: target(theta)[:3] / jnp.linalg.norm(target(theta)))(THETA)
     assert_allclose(jax.jit(mode(both))(THETA), np.stack([expected] * 2), atol=1e-8)
+
+
+def test_a_function_may_close_over_float32_values_beside_float64_data():
+    def nearest(target):
+        return fb.solve(fb.Inclusion(fb.L2Ball().prox, lambda z: z - target, beta=1.0), np.zeros(2)).x
+
+    assert_allclose(jax.jit(nearest)(np.float32([3, 4])), [0.6, 0.8], atol=1e-7)
 
 
 def test_a_solution_that_is_not_unique_has_the_least_squares_derivative():

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from fastfb_jax.base import platform, refill
+from fastfb_jax.base import batching, platform, refill
 from fastfb_jax.compat import lapack
 from fastfb_jax.linalg.cholesky import cholesky_solve
 
@@ -102,3 +102,13 @@ def test_factors_and_solves_of_a_large_nested_batch_come_in_small_blocks(axes):
 def test_an_unknown_platform_is_refused():
     with pytest.raises(ValueError, match=r"FASTFB_PLATFORM.*'gpu'"):
         platform.forced("gpu")
+
+
+@pytest.mark.quick
+def test_a_batch_of_one_does_rare_work_only_if_it_needs_it():
+    rare = batching.rarely(lambda matrix, _: jnp.linalg.svd(matrix)[1])
+    batch = jax.jit(jax.vmap(lambda needed, matrix: rare(needed, matrix, None, jnp.zeros(3))))
+    compiled = batch.lower(np.array([False]), np.eye(3)[None]).compile()
+    assert compiled(np.array([True]), 2 * np.eye(3)[None]).tolist() == [[2, 2, 2]]
+    branches, entry = compiled.as_text().split("ENTRY")
+    assert "gesdd" in branches and "gesdd" not in entry

@@ -16,16 +16,15 @@ from benchmarks.layers import problems
 from tests.problems import slow
 
 
-@pytest.mark.quick
 @pytest.mark.x64
 @pytest.mark.parametrize(
     ("make", "size"),
     [
-        (problems.portfolio, 8),
+        pytest.param(problems.portfolio, 8, marks=pytest.mark.quick),
         (problems.control, 4),
-        (problems.entropy, 6),
+        pytest.param(problems.entropy, 6, marks=pytest.mark.quick),
         (problems.logistic, 3),
-        (problems.correlation, 4),
+        pytest.param(problems.correlation, 4, marks=pytest.mark.quick),
     ],
 )
 def test_a_float32_batch_agrees_with_cvxpylayers_and_differences(make, size):

@@ -127,7 +127,6 @@ def test_a_log_barrier_without_an_interior_is_not_solved():
     assert jax.jit(jax.vmap(status))(jnp.array([0, 1e-6])).tolist() == [fb.Status.MAX_ITER, fb.Status.SOLVED]
 
 
-@pytest.mark.quick
 def test_power_cones_give_the_demand_of_cobb_and_douglas():
     def demand(alpha):
         g = fb.SeparableSum([fb.PowerCone(alpha), fb.Box(None, 1e3)])

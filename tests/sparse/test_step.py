@@ -83,6 +83,8 @@ def test_steps_shrink_all_residuals_alike_and_approach_a_planted_solution(name, 
     last = np.argmax(gaps < 1e-7 * gaps[0])
     assert last > 0 and sound[:last].all() and (gaps[: last + 1] > 0).all()
     shares = residuals[: last + 1] @ residuals[0] / (residuals[0] @ residuals[0])
-    assert_allclose(residuals[: last + 1], np.outer(shares, residuals[0]), atol=1e-7 * abs(residuals[0]).max())
+    assert_allclose(
+        residuals[: last + 1], np.outer(shares, residuals[0]), atol=1e-7 * abs(residuals[0]).max()
+    )
     assert abs(shares[-1]) < 1e-5
     assert_allclose(xs[last], x, atol=1e-2)
