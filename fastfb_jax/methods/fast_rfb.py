@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from fastfb_jax.base import settings
+from fastfb_jax.base import loops, settings
 from fastfb_jax.base.checks import as_scalar, is_traced
 from fastfb_jax.base.struct import PyTree, Scalar
 from fastfb_jax.linalg import tree
@@ -99,5 +99,8 @@ class OnDemandFastRFB(FastRFB):
 
     def _force(self, split: Split, reflected: PyTree, state: State) -> PyTree:
         """C may be undefined beyond a bound, which the reflection crosses in the step after reaching it."""
+        # What a huge α leaves of the momentum would keep it across for ever.
+        exact = tree.combine((2, state.z), (-1, state.memory))
+        reflected = loops.select(self.alpha == settings.PLAIN_ALPHA, exact, reflected)
         new, old = split.forward(reflected), state.last.force
         return jax.tree.map(lambda new, old: jnp.where(jnp.isnan(new), old, new), new, old)
