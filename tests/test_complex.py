@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 
 import fastfb_jax as fb
-from tests.problems import clarabel, slow
+from tests.problems import clarabel
 
 
 def draw(seed, *shapes):
@@ -99,7 +99,6 @@ def test_a_derivative_reaches_a_complex_array_that_an_operator_closes_over():
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
-@slow
 def test_a_batch_of_sparse_images_is_recovered_from_half_of_their_spectra(x64_off):
     rng, (values,) = np.random.default_rng(3), draw(3, (3, 64, 64))
     images, mask = values * (rng.random(values.shape) < 0.03), rng.random((64, 64)) < 0.5
@@ -116,7 +115,6 @@ def test_a_batch_of_sparse_images_is_recovered_from_half_of_their_spectra(x64_of
     np.testing.assert_allclose(solution.x, images, atol=1e-3)
 
 
-@slow
 @pytest.mark.parametrize("form", [np.asarray, BCOO.fromdense, lambda B: lambda x: B @ x])
 def test_each_form_of_a_complex_matrix_gives_the_ridge_solution(form):
     B, c = draw(4, (7, 5), 7)
@@ -124,7 +122,6 @@ def test_each_form_of_a_complex_matrix_gives_the_ridge_solution(form):
     np.testing.assert_allclose(solution.x, np.linalg.solve(B.conj().T @ B + np.eye(5), B.conj().T @ c), 1e-6)
 
 
-@slow
 def test_real_and_complex_blocks_and_a_smooth_term():
     (z,), r = draw(5, 6), np.array([2.0, -1.0])
     f = fb.SeparableSum({"z": fb.L1(0.8), "r": fb.Orthant()})

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import fastfb_jax as fb
-from tests.problems import clarabel, qp_data, reference_qp, slow
+from tests.problems import clarabel, qp_data, reference_qp
 
 
 def reference(P, q, A, b, G, h, weight, h_lower=None, lb=None):
@@ -59,7 +59,6 @@ def test_a_float32_batch_has_solutions_and_gradients_whether_or_not_it_is_feasib
     np.testing.assert_allclose(found.dual[0], reference_qp(**instances[0])[1], atol=1e-4)
 
 
-@slow
 def test_two_sided_rows_are_softened_and_bounds_are_not():
     data = crossed(4) | {"lb": np.full(8, 0.5)}
     data["h_lower"] = data["h"] - 0.3
@@ -69,7 +68,6 @@ def test_two_sided_rows_are_softened_and_bounds_are_not():
     assert solution.objective == pytest.approx(value, rel=1e-7)
 
 
-@slow
 def test_a_sparse_controller_that_starts_outside_its_corridor():
     n = 400
     A = scipy.sparse.hstack([scipy.sparse.eye(n) - 0.99 * scipy.sparse.eye(n, k=-1), -scipy.sparse.eye(n)])
@@ -80,7 +78,6 @@ def test_a_sparse_controller_that_starts_outside_its_corridor():
     np.testing.assert_allclose(solution.x, reference(**data, weight=weight)[0], atol=1e-5)
 
 
-@slow
 @pytest.mark.parametrize(
     ("q", "weight", "status"),
     [(0.0, np.inf, fb.Status.INFEASIBLE), (3.0, 2.0, fb.Status.UNBOUNDED), (1.0, 2.0, fb.Status.SOLVED)],

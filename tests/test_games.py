@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import fastfb_jax as fb
 from benchmarks import games
-from tests.problems import slow
 
 
 @given(st.integers(0, 2**32), st.sampled_from(["nearly zero-sum", "equilibrium layer", "cubic costs"]))
@@ -37,7 +36,6 @@ def test_a_shared_constraint_has_a_price_a_derivative_and_a_certificate(x64_off)
     np.testing.assert_allclose(slopes, [[0, 0], [0, 1], [0, 0]], atol=1e-4)
 
 
-@slow
 @pytest.mark.parametrize("family", [name for name in games.FAMILIES if "shared" in name or "units" in name])
 def test_planted_games_with_shared_constraints_in_float32(family, x64_off):
     game = games.FAMILIES[family](np.random.default_rng(100))
@@ -46,7 +44,6 @@ def test_planted_games_with_shared_constraints_in_float32(family, x64_off):
     np.testing.assert_allclose(solution.x, game.solution, atol=2e-3)
 
 
-@slow
 def test_a_rotation_and_its_gradient(x64_off):
     """No multiple of a rotation is cocoercive."""
 
@@ -57,7 +54,6 @@ def test_a_rotation_and_its_gradient(x64_off):
     np.testing.assert_allclose(jax.value_and_grad(root)(2.0), [-1 / 2, 1 / 4], rtol=1e-4)
 
 
-@slow
 def test_a_map_may_be_undefined_outside_the_set():
     problem = fb.Inclusion(fb.Orthant(), lambda z: z**1.5 + jnp.array([1.0, -8.0]))
     np.testing.assert_allclose(fb.solve(problem, jnp.ones(2)).x, [0, 4], atol=1e-6)

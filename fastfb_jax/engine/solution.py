@@ -51,8 +51,8 @@ class Solution(Struct):
         objective: The value at `x`, in which sets count as zero; `None` for an `Inclusion`.
         residual: The largest of the relative primal residual, dual residual and gap at the returned point.
             For float32 data that are solved in float64, it also answers for the rounding of `x`.
-        iterations: The number of first-order steps, interior-point steps or pivots. Newton steps count in
-            an interior-point run, and not between first-order steps.
+        iterations: The number of first-order steps, interior-point steps or pivots. Newton steps count only
+            after interior-point steps.
         status: A `Status`, as an integer array.
         certificate: A `Certificate`.
         step_ratio: The balance of dual to primal step that the solver had reached, for a warm start.

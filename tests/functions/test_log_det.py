@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import fastfb_jax as fb
-from tests.problems import slow
 
 DIRECTION = np.random.default_rng(0).normal(size=(4, 4))
 DIRECTION += DIRECTION.T
@@ -27,7 +26,6 @@ def test_two_derivatives_of_the_prox_agree_with_differences(eigenvalues):
     np.testing.assert_allclose(second, (exact(1e-4) - 2 * exact(0) + exact(-1e-4)) / 1e-8, atol=1e-4)
 
 
-@slow
 @pytest.mark.parametrize("weight", [0.15, 5.0], ids=["sparse", "a multiple of the identity"])
 def test_the_gradient_of_a_graphical_lasso_in_float32(weight):
     samples = np.random.default_rng(1).normal(size=(4, 12))

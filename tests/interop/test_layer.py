@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 
 import fastfb_jax as fb
 from benchmarks.layers import problems
-from tests.problems import slow
 
 
 @pytest.mark.x64
@@ -115,7 +114,6 @@ def test_matrices_stay_shared_and_sparse():
     assert jax.vmap(matrices, model.axes, out_axes=None)(*model.values)[1].ndim == 1
 
 
-@slow
 def test_the_pattern_reaches_the_factorisation_under_jit():
     """The dense KKT matrix alone would take 270 MB."""
     model = problems.control(np.random.default_rng(0), 1, 300)
@@ -148,7 +146,6 @@ ORDERED = ordered()
 ORDERED_LAYER = fb.cvxpy_layer(*ORDERED)
 
 
-@slow
 def test_a_power_cone_and_a_geometric_program():
     x, prices = cp.Variable(2, pos=True), cp.Parameter(2, pos=True)
     utilities = cp.geo_mean(x, [1, 3], approx=False), x[0] * x[1] ** 3
@@ -158,7 +155,6 @@ def test_a_power_cone_and_a_geometric_program():
         np.testing.assert_allclose([demand, -change], [[0.5, 6]] * 2, rtol=1e-5)
 
 
-@slow
 def test_structured_and_complex_parameters_and_an_infinite_bound():
     z, t = cp.Variable(3, complex=True), cp.Variable()
     D, S = cp.Parameter((3, 3), diag=True), cp.Parameter((3, 3), sparsity=([0, 1], [2, 0]))

@@ -17,7 +17,7 @@ from fastfb_jax.problems import blocks
 from fastfb_jax.problems.scaling import equilibrate
 from fastfb_jax.problems.standardise import standardise
 from fastfb_jax.problems.terms import Term
-from tests.problems import data_folder, slow
+from tests.problems import data_folder
 
 FUNCTIONS = {
     "cones": (fb.SecondOrderCone(), (5, 4)),
@@ -80,7 +80,6 @@ def test_a_degenerate_sdp_with_a_closed_form():
     assert_allclose(problem.value, 5**0.5, rtol=1e-7)
 
 
-@slow
 def test_a_hard_sdp_is_solved_or_given_up_on_soon():
     program = problems.read_sdpa(data_folder("sdplib") / "control2.dat-s")
     records = [(0, np.inf)]
@@ -100,7 +99,6 @@ def test_a_hard_sdp_is_solved_or_given_up_on_soon():
         assert conic.violation(program, np.asarray(found.x)) < 1e-7
 
 
-@slow
 def test_matrix_free_total_variation_keeps_its_two_residuals_in_step():
     """Left to the iterates' movement, the primal weight rises until x all but stands still."""
     problem = problems.denoising(problems.image(64))

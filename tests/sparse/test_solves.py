@@ -15,7 +15,6 @@ import fastfb_jax as fb
 from benchmarks.structured import conic, problems
 from fastfb_jax.base import platform
 from fastfb_jax.linalg.tree import Layout
-from tests.problems import slow
 
 HORIZON = 12
 MODEL, STARTS = jax.tree.map(np.float32, (problems.masses(), problems.starts(3)))
@@ -67,7 +66,6 @@ def test_a_batch_with_its_gradient_in_the_dynamics(where, x64_off):
     assert_allclose(slopes, differences, rtol=1e-3)
 
 
-@slow
 def test_a_second_derivative_through_an_exported_float64_program():
     def along(step):
         model = tuple(
@@ -88,7 +86,6 @@ def test_float32_arithmetic_is_right_or_says_that_it_is_not(x64_off):
         assert_allclose(x, exact_plan(0.5 * start), atol=1e-2)
 
 
-@slow
 def test_a_prepared_and_warm_started_loop(x64_off):
     problem = fb.QP(**problems.control(HORIZON, STARTS[0]))
     prepared, solution = (

@@ -83,14 +83,18 @@ def advanced(
 ) -> tuple[Course, jax.Array]:
     """And whether the step's point is the best so far. Its gap gives its `distance` from the solution."""
     form, tol, total = data.form, data.tol, residuals.total
-    newton, auxiliary, iterations = course.newton > 0, course.auxiliary, course.iterations + 1
+    newton, auxiliary = course.newton > 0, course.auxiliary
+    # Newton steps from a warm start do not count, as in the general loop.
+    iterations = jnp.where(newton & (course.iterations == 0), 0, course.iterations + 1)
     gains = ~auxiliary & (total < settings.PROGRESS * best.total)
     forgiven = ~auxiliary & evidence.explained_by_rounding & (residuals.lenient <= tol)
     better = forgiven | (~auxiliary & (total < best.total))
     lowest, distance = jnp.where(better, total, best.total), jnp.fmin(total, distance)
 
     attempts = ~newton & ~auxiliary & ((distance <= course.attempt_below) | (gains & (total <= tol)))
-    goes_on = newton & step.sound & ((total < NEWTON_GAIN * course.last) | (course.newton > 1))
+    goes_on = (
+        newton & step.sound & ((total < NEWTON_GAIN * course.last) | ((course.newton > 1) & (lowest > tol)))
+    )
     finished = (lowest <= schedule.ideal(data)) | ((lowest <= tol) & ~attempts & ~goes_on)
 
     # Far from the solution, relative residuals say little, and μ says more.
