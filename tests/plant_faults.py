@@ -49,14 +49,7 @@ FAULTS = {
     ),
 }
 # The files that are most likely to fail soon go first.
-ORDER = [
-    "test_judgement",
-    "test_linalg",
-    "test_hard_inputs",
-    "test_bad_scaling",
-    "test_derivatives",
-    "test_invariance",
-]
+ORDER = ["judgement", "derivatives", "linalg", "hard_inputs", "bad_scaling", "invariance"]
 
 
 def first_failure(file, right, wrong):
@@ -67,7 +60,7 @@ def first_failure(file, right, wrong):
         if source.count(right) != 1:
             raise LookupError(f"{file} should hold this once: {right}")
         path.write_text(source.replace(right, wrong), "utf-8")
-        for tests in ([f"tests/{name}.py" for name in ORDER], ["tests"]):
+        for tests in ([f"tests/test_{name}.py" for name in ORDER], ["tests"]):
             command = [
                 sys.executable,
                 "-m",
@@ -81,7 +74,7 @@ def first_failure(file, right, wrong):
             ]
             output = subprocess.run(command, cwd=copy, capture_output=True, text=True).stdout
             if failed := [line for line in output.splitlines() if line.startswith("FAILED")]:
-                return failed[0].split()[1]
+                return failed[0].removeprefix("FAILED ").partition(" - ")[0]
     return None
 
 

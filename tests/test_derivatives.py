@@ -176,6 +176,11 @@ def test_transformations_nest(name):
     )
 
 
+@pytest.mark.quick
+def test_reverse_mode_agrees_with_the_closed_form_in_x_the_dual_and_the_objective():
+    assert_allclose(jax.jit(jax.jacrev(layer))(THETA), jax.jit(jax.jacrev(closed_form))(THETA), atol=1e-5)
+
+
 def test_the_objectives_gradient_needs_no_linear_solve(monkeypatch):
     # XLA cannot remove unused loops from a native function.
     monkeypatch.setattr(fb.compat.native, "as_one_function", lambda function, *args: function(*args))
