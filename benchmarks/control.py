@@ -157,8 +157,7 @@ def main() -> None:
             print(f"{name} is left out: {error}")
     if output or len(rows) == len(CASES):
         header = ["one step of", "fastfb_jax", "DAQP, plant in NumPy", "DAQP's calls alone", "our compiling"]
-        text = f"{markdown_table(header, rows)}\nOn JAX {jax.__version__}."
-        publish("control", text, {"control": describe_machine(["daqp"])}, file=output)
+        publish("control", markdown_table(header, rows), {"control": describe_machine(["daqp"])}, file=output)
 
 
 if __name__ == "__main__":
