@@ -14,10 +14,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fastfb_jax.base import settings
 from fastfb_jax.engine.residuals import Residuals
 from fastfb_jax.engine.scales import ResidualScales, harmonic_terms
+from fastfb_jax.functions.atoms import Kind
 from fastfb_jax.linalg import tree
 from fastfb_jax.linalg.guards import nonzero
 from fastfb_jax.linalg.reductions import tally
@@ -79,16 +81,27 @@ def _proves(margin: Any, residual: jax.Array, norm: jax.Array, size: jax.Array) 
     return margin > size * (residual / CERTIFICATE_ACCURACY(norm.dtype) + CERTIFICATE_ROUNDINGS * rounding)
 
 
+def _cancelling(form: Form, scales: ResidualScales, weights: jax.Array) -> jax.Array:
+    """Without the rows that nothing cancels in some column. In a cone, a tiny one can carry a whole proof."""
+    if not form.outlines()[1].of_kind(Kind.EXPONENTIAL):
+        return weights
+    assert scales.squares is not None
+    combined = form.K.adjoint(weights)
+    left = combined + form.f.domain_support(-combined)[0]
+    alone = 4 * left**2 > scales.squares.K.adjoint(weights**2)
+    return jnp.where(scales.squares.K.apply(alone.astype(form.dtype)) > 0, 0, weights)
+
+
 def _farkas(
     form: Form, scales: ResidualScales, point: Point, residuals: Residuals, difference: jax.Array
 ) -> tuple[jax.Array, ...]:
     """y, whether it proves infeasibility, and whether its rows repeat, sides and all, or nearly do."""
     column, row = form.split(scales.units)
-    weights, row_support = form.g.domain_support(difference)
+    weights, row_support = form.g.domain_support(_cancelling(form, scales, difference))
     combined = form.K.adjoint(weights)
     absorbed, column_support = form.f.domain_support(-combined)
     # No point lies on the edge of a barrier, so that is no row which another could repeat.
-    in_f, in_g = (outline.barred for outline in form.outlines())
+    in_f, in_g = np.split(form.barred, [point.size])
     held, _ = form.f.domain_support(jnp.where((point.mu != 0) & ~in_f, -combined, 0))
     repeating = form.K.adjoint(jnp.where(in_g, 0, weights)) if in_g.any() else combined
     # A variable with tiny coefficients can meet the rows by being huge, whatever its curvature says.

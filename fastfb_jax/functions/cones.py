@@ -20,7 +20,14 @@ class Cone(Set):
         return tree.subtract(y, self.project(y)), 0.0
 
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
-        return self.project(d), 0.0
+        return self.project(self._on_face(d)), 0.0
+
+    def _on_face(self, d: PyTree) -> PyTree:
+        """Zero the entries that must vanish because another has.
+
+        The nearest ray would raise that other one by their square, or by less, and so hide the violation.
+        """
+        return d
 
 
 class Orthant(Cone):
@@ -86,6 +93,11 @@ class RotatedCone(Cone):
         pair = jnp.where(along < 0, smaller, larger), jnp.where(along < 0, larger, smaller)
         surface = (mean + radius) / 2 * jnp.concatenate([*pair, across * 2**0.5], -1)
         return jnp.where(radius <= -mean, 0, jnp.where(radius < mean, x, surface))
+
+    def _on_face(self, d: jax.Array) -> jax.Array:
+        return jnp.concatenate(
+            [d[..., :2], jnp.where((d[..., :1] > 0) & (d[..., 1:2] > 0), d[..., 2:], 0)], -1
+        )
 
     def _prox_pooled(self, x: jax.Array, steps: jax.Array) -> jax.Array:
         roots = jnp.sqrt(steps)

@@ -112,12 +112,12 @@ def _conjugate(f: Function, y: PyTree) -> Parts:
 
 
 @_conjugate.register
-def _(f: Norm | L1 | Quantile | Zero, y: PyTree) -> Parts:
+def _(f: Norm | L1 | Quantile | Zero | Cone, y: PyTree) -> Parts:
     # A positively homogeneous function has an indicator for its conjugate.
     return Zero()(y), _wall(f.prox(y, 1.0), y)
 
 
-@_conjugate.register(Box | Cone | Simplex | CappedSimplex | L1Ball | L2Ball | LInfBall)
+@_conjugate.register(Box | Simplex | CappedSimplex | L1Ball | L2Ball | LInfBall)
 @_conjugate.register(Hyperplane | HalfSpace | AffineSet)
 def _(f: Function, y: PyTree) -> Parts:
     # These sets bound their support function exactly.

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from fastfb_jax.base.fusion import fuse
 from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.base import is_users
@@ -59,7 +60,7 @@ def _ratio(v: jax.Array, shift: jax.Array) -> jax.Array:
     def miss(rho: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jvp(lambda rho: _dot(v, _frame(rho, shift).across), (rho,), (jnp.ones_like(rho),))
 
-    return increasing_root(miss, *jnp.clip(jnp.stack(bounds), -limit, limit))
+    return increasing_root(miss, *(jnp.clip(bound, -limit, limit) for bound in bounds))
 
 
 def _split(v: jax.Array, rho: jax.Array, shift: jax.Array) -> tuple[_Frame, jax.Array, jax.Array, jax.Array]:
@@ -97,7 +98,7 @@ def _projected(v: jax.Array, shift: jax.Array) -> jax.Array:
     edge = jnp.log(jnp.abs(t)) - jnp.log(jnp.where(t > 0, s, r))
     inside = (s > 0) & (t > 0) & (r < s * (edge + shift))
     polar = (r > 0) & (t < 0) & (s <= r * (1 + edge - shift))
-    corner = (r <= 0) & (s <= 0)
+    inside, polar, corner = fuse((inside, polar, (r <= 0) & (s <= 0)))
     # In these three regions the projection keeps some entries and clears the rest.
     kept = jnp.stack([inside | corner, inside, inside | (corner & (t > 0))])
     flat, scale = (inside | polar | corner)[None], unit(v, 0)
@@ -125,6 +126,15 @@ class ExponentialCone(Cone):
         steps = triples(self, steps)
         roots = jnp.sqrt(steps / steps[:1])
         return jnp.moveaxis(roots * _projected(triples(self, x) / roots, jnp.log(roots[2])), 0, -1)
+
+    def _on_face(self, d: jax.Array) -> jax.Array:
+        x, y, z = triples(self, d)
+        return jnp.stack([x, jnp.where(z > 0, y, 0), z], -1)
+
+    def _domain_support(self, y: jax.Array) -> tuple[jax.Array, Any]:
+        """As `_on_face`, for the polar cone."""
+        u, v, w = triples(self, y)
+        return super()._domain_support(jnp.stack([jnp.where(w < 0, u, 0), v, w], -1))
 
     def _pool(self, steps: jax.Array) -> jax.Array:
         return geometric_mean(one_array(self, steps, 1), -1)

@@ -154,6 +154,10 @@ class PowerCone(Cone):
             roots * jnp.where(flat, jnp.where(inside[None], v, 0), scale * signs * found), 0, -1
         )
 
+    def _on_face(self, d: jax.Array) -> jax.Array:
+        x, y, z = triples(self, d)
+        return jnp.stack([x, y, jnp.where((x > 0) & (y > 0), z, 0)], -1)
+
     def _pool(self, steps: jax.Array) -> jax.Array:
         return jnp.moveaxis(geometric_mean(triples(self, steps), 0), 0, -1)
 

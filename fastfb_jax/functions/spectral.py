@@ -117,6 +117,10 @@ class PSDCone(Cone):
         factors = congruence(squares(self, steps))
         return factors * super()._prox_pooled(squares(self, x) / factors, steps)
 
+    def _on_face(self, d: jax.Array) -> jax.Array:
+        positive = jnp.linalg.diagonal(squares(self, d)) > 0
+        return jnp.where(column(positive) & row(positive), d, 0)
+
     def _pool(self, steps: jax.Array) -> jax.Array:
         return geometric_mean(one_array(self, steps, 2), MATRIX)
 

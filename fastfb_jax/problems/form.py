@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fastfb_jax.base.struct import Struct, instances, static
 from fastfb_jax.compat.closures import Traced
@@ -294,7 +295,12 @@ class Form(Struct):
     @property
     def graded(self) -> bool:
         """Whether the solution and the objective can lie many orders from the data."""
-        return not self.separable and any(outline.of_kind(*GRADED_KINDS) for outline in self.outlines())
+        return any(outline.barred.any() or outline.of_kind(*GRADED_KINDS) for outline in self.outlines())
+
+    @property
+    def barred(self) -> np.ndarray:
+        """The entries of (x, u) that a logarithmic barrier keeps off the edge of their domain."""
+        return np.concatenate([outline.barred for outline in self.outlines()])
 
     def balanced(self, steps: jax.Array) -> jax.Array:
         return join(*map(blocks.balanced, (self.f, self.g), self.split(steps)))

@@ -63,6 +63,11 @@ class Linearised:
     def __init__(self, barrier: Barrier, pair: Pair, factors: jax.Array | None) -> None:
         atom, set_, (p, d) = barrier.atom, barrier.set, (barrier.p, barrier.d)
         self.barrier, self.cone, self._factors = barrier, set_.cone(*pair), None
+        if set_.weight is not None:
+            # The path ends at s∘y = weight·e. Far below that, the corrector would block every step.
+            self.cone.raise_y(jnp.sqrt(set_.weight))
+            pair = Pair(pair.s, self.cone.unscale(self.cone.point))
+        self.pair = pair
         if factors is not None and atom.kind in SCALABLE_KINDS:
             self._factors = 1 / atom.of(factors) if atom.conjugate else atom.of(factors)
         self.frame, b = set_.hessian(self.cone, self._factors)

@@ -23,11 +23,11 @@ def applies(form: Form, options: Options) -> bool:
     steps_left = options.max_iter > settings.CHUNK + 1
     if not (options.all_defaults and steps_left and form.structure.quadratic and system.can_factorise(form)):
         return False
-    # Where no map couples two entries, the loop's first Newton step finds them all.
+    # Where no map couples two entries, the loop's first Newton step finds them all, if their scales are near.
     coupled = form.b.size > 0 or not all(
         m.scales_entries or not m.shape[0] for m in form.structure.kkt_system().maps
     )
-    if not (coupled and _has_barriers(form)):
+    if not ((coupled or form.graded) and _has_barriers(form)):
         return False
     curved = any(kind in _CURVED for outline in form.outlines() for kind in outline.kinds)
     return curved or (_is_sparse(form) and not _is_tiny(form))

@@ -80,6 +80,11 @@ class Nonnegative(Symmetric):
     def identity(size: int) -> np.ndarray:
         return np.ones(size, bool)
 
+    def raise_y(self, least: jax.Array) -> None:
+        """Until no eigenvalue of λ is below `least`."""
+        point = jnp.maximum(self.point, least)
+        self.point, self.ratio = point, self.ratio * point / self.point
+
     def scale(self, s: jax.Array) -> jax.Array:
         return self.ratio * s
 
@@ -181,9 +186,15 @@ class Semidefinite(Symmetric):
     """Of flattened matrices. W⁻ᵀ·S = F·S·Fᵀ, where F is `factor`, and λ is diagonal."""
 
     def __init__(self, s: jax.Array, y: jax.Array) -> None:
-        self.factor, values = frames.each(_scaling, jnp.stack([as_matrices(s), as_matrices(y)], axis=1))
-        self._rows, self._columns = values[:, :, None], values[:, None, :]
-        self.point = jnp.where(jnp.eye(values.shape[1], dtype=bool), self._rows, 0).reshape(s.shape)
+        self._set(*frames.each(_scaling, jnp.stack([as_matrices(s), as_matrices(y)], axis=1)))
+
+    def _set(self, factor: jax.Array, values: jax.Array) -> None:
+        self.factor, self._rows, self._columns = factor, values[:, :, None], values[:, None, :]
+        self.point = jnp.where(jnp.eye(values.shape[1], dtype=bool), self._rows, 0).reshape(len(values), -1)
+
+    def raise_y(self, least: jax.Array) -> None:
+        values = jnp.maximum(self._columns[:, 0], least)
+        self._set(jnp.sqrt(values[:, :, None] / self._rows) * self.factor, values)
 
     @staticmethod
     def identity(size: int) -> np.ndarray:

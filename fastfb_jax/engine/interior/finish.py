@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from fastfb_jax.engine.interior.lines import Lines
 from fastfb_jax.engine.scales import ResidualScales
 from fastfb_jax.engine.sides import Squares, sides
+from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.linalg.lanczos import Map
+from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.linalg.rotations import Rotations
 from fastfb_jax.problems import blocks
 from fastfb_jax.problems.form import Form
@@ -23,12 +25,16 @@ def steps_at(
     That is the ratio of its primal to its dual terms. Each has the floor of the stopping rule, or less if the
     product of the two would exceed `cost`.
     """
-    if not form.scalable:
+    if not (form.scalable or form.barred.any()):
         return scales.steps(weight)
     rows, columns = sides(form, scales.squares or Squares.of(form), point, form.gradient(point.x))
     primal = join(jnp.abs(point.x), rows.net + rows.cancelling)
     dual = join(columns.net + columns.cancelling, jnp.abs(point.dual))
-    floors = scales.typical_primal * scales.units, scales.typical_dual / scales.units
+    sizes = [scales.typical_primal, scales.typical_dual]
+    if form.barred.any():
+        # No datum shows a barrier's scale, but then neither side vanishes.
+        sizes = list(map(first_positive, tally(peaks=[primal / scales.units, dual * scales.units]), sizes))
+    floors = sizes[0] * scales.units, sizes[1] / scales.units
     return form.balanced(
         (primal + jnp.fmin(floors[0], cost / dual)) / (dual + jnp.fmin(floors[1], cost / primal))
     )

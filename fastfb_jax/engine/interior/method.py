@@ -180,7 +180,9 @@ def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _St
     if form.may_be_unbounded:
         far = form.point(form.image(AUXILIARY_SCALE(form.dtype) * point.x), point.multipliers)
         target = loops.select((before.problem == NEAREST_RAY) & ~newton, far, target)
-    (work,) = tally(sums=[jnp.abs(target.x * form.gradient(target.x))])
+    # The terms of the objective. Those of a barrier add up to its weight.
+    barred = [jnp.where(form.barred, target.primal * target.multipliers, 0)] if form.barred.any() else []
+    (work,) = tally(sums=[jnp.abs(join(target.x * form.gradient(target.x), *barred))])
     cost = jnp.where(newton | ~found.sound, state.cost, work + GAP_MARGIN * found.gap)
     gap = found.gap / jnp.maximum(work, scales.typical_primal * scales.typical_dual)
     cost, gap, closing = fuse((cost, gap, ~newton & (found.gap < settings.PROGRESS * found.last_gap)))

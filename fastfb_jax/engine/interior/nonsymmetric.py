@@ -96,8 +96,10 @@ class Nonsymmetric(Cone):
     def _scale(self, s: jax.Array, y: jax.Array, root: Matrix, shadow: Vector) -> None:
         """`root` is that of F's Hessian in relative coordinates, and `shadow` is s̃."""
         self._pair, eps = Pair(s, y), jnp.finfo(s.dtype).eps
-        self._root_inverse = _inverse(root)
-        R, R_inverse = _product(root, self.relative), _product(self.absolute, self._root_inverse)
+        inverse = _inverse(root)
+        R, R_inverse, self._root_inverse = fuse(
+            (_product(root, self.relative), _product(self.absolute, inverse), inverse)
+        )
         local = fuse((_apply(R, _entries(s)), _apply(_transposed(R_inverse), _entries(y)), _apply(R, shadow)))
         s_, y_, shadow = local
         gap = _dot(s_, y_)

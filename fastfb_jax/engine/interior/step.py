@@ -163,10 +163,10 @@ def step(
     dx, dw = system.in_users_terms(
         v, jnp.where(newton, system.changes(v, gamma)[1], system.on_lines(v, gamma)[1])
     )
-    pairs = [
-        Pair(s + moved * ds, y + moved * atom.barrier.masked(atom.cone.unscale(scaled.y) - end.theta * y))
-        for atom, (s, y), ds, scaled in zip(atoms, pairs, end.slacks, end.scaled, strict=True)
-    ]
+    pairs = []
+    for atom, ds, scaled in zip(atoms, end.slacks, end.scaled, strict=True):
+        dy = atom.barrier.masked(atom.cone.unscale(scaled.y) - end.theta * atom.pair.y)
+        pairs.append(Pair(atom.pair.s + moved * ds, atom.pair.y + moved * dy))
     return Step(moved * dx, moved * dw, pairs, sums.mu, sums.excess, gap, rounding, sound)
 
 
