@@ -9,6 +9,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from fastfb_jax.base.struct import PyTree
+from fastfb_jax.compat import versions
 from fastfb_jax.compat.closures import Traced
 from fastfb_jax.compat.dependence import _ANNOTATIONS, _ENTRYWISE, _MOVES
 from fastfb_jax.compat.fingerprints import Keyed, fingerprint
@@ -23,6 +24,7 @@ _SUMS |= {"reduce_sum", "reduce_window_sum", "cumsum", "fft"}
 _QUOTIENTS = {"div": 1, "triangular_solve": 0}
 
 
+@versions.optional(otherwise=2)
 def degree(function: Traced) -> int:
     """In its last argument: 0 if it is constant, 1 if it is affine, and 2 if no rule here shows either."""
     jaxpr = function.program.value[0]

@@ -20,6 +20,7 @@ from scipy.sparse import csr_array
 
 from fastfb_jax.base import settings
 from fastfb_jax.base.checks import known_value
+from fastfb_jax.compat import versions
 from fastfb_jax.compat.closures import Traced
 from fastfb_jax.compat.fingerprints import Keyed
 
@@ -53,6 +54,7 @@ class _Unreadable(Exception):
     """The program has an operation without a rule, or is not sparse."""
 
 
+@versions.optional(otherwise=None)
 def pattern_of(function: Traced, shape: tuple[int, int], build: Callable[..., Pattern]) -> Pattern | None:
     """`build(rows, columns, shape)` of a function of one vector, unless it is dense, huge or unreadable."""
     if function.hides_traced_value:
@@ -62,6 +64,7 @@ def pattern_of(function: Traced, shape: tuple[int, int], build: Callable[..., Pa
     return _pattern(Keyed((function.program.value[0], indices), key), shape, build)
 
 
+@versions.optional(otherwise=False)
 def is_entrywise(function: Traced) -> bool:
     """Whether a function of one vector is seen to scale each entry in its place, as a mask does."""
     jaxpr = function.program.value[0]

@@ -9,6 +9,7 @@ import numpy as np
 from fastfb_jax.base import settings
 from fastfb_jax.base.checks import as_number_tree
 from fastfb_jax.base.struct import PyTree
+from fastfb_jax.compat import self_test
 from fastfb_jax.compat.closures import Opaque
 from fastfb_jax.functions.base import Function
 from fastfb_jax.functions.box import Box
@@ -27,6 +28,8 @@ from fastfb_jax.problems.types import QP, Composite, ElasticQP, Inclusion, Probl
 
 
 def check_problem(problem: Any) -> None:
+    """Every entry point begins here."""
+    self_test.require_passed()
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an Inclusion, a Composite or a QP, not a {type(problem).__name__}.")
 
