@@ -28,7 +28,7 @@ def require_passed() -> None:
 def _first_failure() -> str | None:
     def run() -> str | None:
         with jax.enable_x64(False), jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
-            return next((name for name, *pair in _answers() if not np.allclose(*pair, atol=0)), None)
+            return next((name for name, got, due in _answers() if not np.allclose(got, due, atol=0)), None)
 
     # A new thread is outside the caller's transformations and mesh.
     with ThreadPoolExecutor(1) as pool:
