@@ -6,6 +6,7 @@ import json
 import multiprocessing
 import os
 import platform
+import re
 import resource
 import sys
 import time
@@ -158,5 +159,8 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def fused_kernels(executable: Any) -> int:
-    """How many a compiled program has, after XLA's optimiser."""
-    return executable.as_text().count(" fusion(")
+    """How many a compiled program has, after XLA's optimiser.
+
+    A lone matrix product is not one, although JAX 0.12.2 prints it as a fusion of one operation.
+    """
+    return len(re.findall(r"%(?!wrapped_dot\b)\S+ = .* fusion\(", executable.as_text()))

@@ -135,16 +135,19 @@ P, A = np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 3]]), np.array([[1.0, 2.0, -
 THETA = np.array([0.3, -0.7])
 
 
+def costs(theta):
+    # JAX remembers the dtype that it gave a NumPy array, and these tests run with x64 both on and off.
+    return P.copy() + theta[0] * np.eye(3), jnp.array([theta[1], 1, -1])
+
+
 def layer(theta, **options):
-    solution = fb.solve(
-        fb.QP(P + theta[0] * np.eye(3), jnp.array([theta[1], 1, -1]), A=A, b=theta[1] ** 2), **options
-    )
+    solution = fb.solve(fb.QP(*costs(theta), A=A.copy(), b=theta[1] ** 2), **options)
     return jnp.concatenate([solution.x, solution.dual, solution.objective[None]])
 
 
 def closed_form(theta):
-    H, q = P + theta[0] * np.eye(3), jnp.array([theta[1], 1, -1])
-    z = jnp.linalg.solve(jnp.block([[H, A.T], [A, np.zeros((1, 1))]]), jnp.append(-q, theta[1] ** 2))
+    H, q = costs(theta)
+    z = jnp.linalg.solve(jnp.block([[H, A.T], [A.copy(), np.zeros((1, 1))]]), jnp.append(-q, theta[1] ** 2))
     return jnp.append(z, z[:3] @ H @ z[:3] / 2 + q @ z[:3])
 
 

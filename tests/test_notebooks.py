@@ -17,6 +17,9 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
     [pytest.param(path, id=path.stem, marks=[slow] * (path.stem != "quick_start")) for path in NOTEBOOKS],
 )
 def test_it_runs(path, tmp_path, monkeypatch):
+    if "flax" in path.stem:
+        # It reads JAX's internals, and so can lag behind the newest JAX.
+        pytest.importorskip("flax.nnx", exc_type=ImportError)
     # A backend chosen for the tests would stop the kernel from drawing inline.
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)

@@ -95,10 +95,10 @@ def unit(x: jax.Array, axis: Axes = None) -> jax.Array:
 
 def polar(x: jax.Array, axis: Axes = None) -> tuple[jax.Array, jax.Array]:
     """The Euclidean length, with `axis` kept, and the direction, which is zero at zero."""
-    scale = unit(x, axis)
-    x = x / scale
+    scale = _inverse_power_of_two(unit(x, axis))
+    x = x * scale
     length = tree.root(_reduced(jnp.add, x * x, axis))
-    return scale * length, jnp.where(length == 0, 0, x / nonzero(length))
+    return length * _inverse_power_of_two(scale), jnp.where(length == 0, 0, x / nonzero(length))
 
 
 def share_of_length(amount: jax.Array, x: jax.Array, axis: int) -> jax.Array:
