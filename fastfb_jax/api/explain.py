@@ -131,10 +131,8 @@ def _explain_one(problem: Problem, solution: Solution, options: dict[str, Any], 
     rescue = as_switch("rescue", options.get("rescue"))
     asked = Options(max_iter or settings.MAX_ITER, scale, restart, adapt, polish)
     asked = asked._replace(precision=options.get("precision"), rescue=rescue)
-    given, chosen = (
-        as_positive("tol", options.get("tol")),
-        [*map(options.get, ("method", "splitting", "prepared"))],
-    )
+    given = as_positive("tol", options.get("tol"))
+    chosen = [*map(options.get, ("method", "splitting", "prepared"))]
     form = _form(problem, solution, asks_moderate_accuracy(asked, given, *chosen), may_rewrite(*chosen))
     plan = choices(form, asked, *chosen).plans[platform.whose_code(device)]
     tol = float(given or plan.tol)

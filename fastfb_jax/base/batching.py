@@ -15,7 +15,7 @@ from jax.export import is_symbolic_dim
 
 from fastfb_jax.base import loops, meshes, platform
 from fastfb_jax.base.ambient import relaxed
-from fastfb_jax.base.struct import PyTree, leaves_and_structure
+from fastfb_jax.base.struct import PyTree, some_leaves
 from fastfb_jax.compat import deferred, native, x64
 from fastfb_jax.compat.deferred import Level
 
@@ -59,10 +59,8 @@ def traced_once(
     types = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(blank)]
 
     def function(site: deferred.Site, shared: PyTree, own: PyTree) -> list[Any]:
-        wanted, sizes = (
-            [site.differentiated or not flag for flag in optional],
-            [level.size for level in site.levels],
-        )
+        wanted = [site.differentiated or not flag for flag in optional]
+        sizes = [level.size for level in site.levels]
         with platform.forced(forced), platform.lowering_for(site.target):
             program = program_for(platform.whose_code(site.target.platform))
             program = program.for_derivative() if site.differentiated else program
@@ -120,7 +118,7 @@ def _over_levels(
 def _map(function: Callable[..., PyTree], levels: Sequence[Level], batch: Batch, *args: PyTree) -> PyTree:
     if not levels:
         return function(*args)
-    own, merged = own_leaves(args, levels[0].batched)
+    own, merged = some_leaves(args, levels[0].batched)
 
     def one(own: list[Any]) -> PyTree:
         return _map(function, levels[1:], batch, *merged(own))
@@ -150,19 +148,6 @@ def instancewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return results, jax.tree.map(lambda _: True, results)
 
     return mapped
-
-
-def own_leaves(args: PyTree, batched: PyTree) -> tuple[list[Any], Callable[[list[Any]], PyTree]]:
-    """The batched leaves, and a function that puts others in their place."""
-    (leaves, treedef), flags = leaves_and_structure(args), jax.tree.leaves(batched)
-
-    def merged(own: list[Any]) -> PyTree:
-        supply = iter(own)
-        return treedef.unflatten(
-            next(supply) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
-        )
-
-    return [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag], merged
 
 
 def all_batched(tree: PyTree, batched: PyTree, size: int) -> PyTree:
@@ -200,7 +185,7 @@ def rarely(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree
     @relaxed
     def rule(size: int, batched: PyTree, needed: Any, shared: Any, own: Any, result: Any) -> tuple[Any, Any]:
         rest = all_batched((needed, own, result), (batched[0], *batched[2:]), size)
-        leaves, merged = own_leaves(shared, batched[1])
+        leaves, merged = some_leaves(shared, jax.tree.leaves(batched[1]))
 
         def in_turn(batch: PyTree) -> PyTree:
             leaves, (needed, own, result) = batch

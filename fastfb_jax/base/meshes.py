@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax.sharding import AbstractMesh, PartitionSpec
 
 from fastfb_jax.base import platform
-from fastfb_jax.base.struct import PyTree, leaves_and_structure
+from fastfb_jax.base.struct import PyTree, some_leaves
 
 
 def _mesh_of(tree: PyTree) -> AbstractMesh:
@@ -36,15 +37,9 @@ def automatic(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         mesh = _mesh_of(args)
         if not mesh.explicit_axes:
             return function(*args)
-        leaves, treedef = leaves_and_structure(args)
-        arrays = {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
-
-        def of_arrays(arrays: dict[int, jax.Array]) -> PyTree:
-            return function(*treedef.unflatten(arrays.get(index, leaf) for index, leaf in enumerate(leaves)))
-
+        arrays, merged = some_leaves(args, (isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(args)))
+        auto: dict[str, Any] = {"axes": mesh.explicit_axes, "out_sharding": PartitionSpec()}
         with jax.sharding.use_abstract_mesh(mesh):
-            return jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(
-                arrays
-            )
+            return jax.sharding.auto_axes(lambda arrays: function(*merged(arrays)), **auto)(arrays)
 
     return wrapped

@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from fastfb_jax.base import batching, loops, platform
 from fastfb_jax.base.ambient import relaxed
 from fastfb_jax.base.fusion import fuse
-from fastfb_jax.base.struct import PyTree, leaves_and_structure
+from fastfb_jax.base.struct import PyTree, leaves_and_structure, some_leaves
 from fastfb_jax.compat import tracing
 
 # Arrays up to this size are gathered as one. Larger ones would only be copied apart again.
@@ -65,7 +65,7 @@ def while_loop(
     @loop.def_vmap
     @relaxed
     def rule(size: int, batched: PyTree, used: Any, leaves: Any, state: State) -> tuple[State, PyTree]:
-        own, merged = batching.own_leaves(used, batched[0])
+        own, merged = some_leaves(used, jax.tree.leaves(batched[0]))
         state = batching.all_batched(state, batched[2], size)
         step, running = jax.jit(jax.vmap(lambda own, state: staged(merged(own), state))), jax.vmap(proceed)
         # An index that differs between devices would change the types that a closure was staged for.

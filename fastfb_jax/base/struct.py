@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import dataclasses
+from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
@@ -16,11 +17,39 @@ def leaves_and_structure(tree: PyTree) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree)
 
 
-def instances(kind: type, root: PyTree) -> list[Any]:
+def instances(kind: Any, root: PyTree) -> list[Any]:
     """Every node of a class in a tree, nested ones included."""
     nodes = jax.tree.leaves(root, is_leaf=lambda node: isinstance(node, kind) and node is not root)
     nested = [inner for node in nodes if isinstance(node, kind) for inner in instances(kind, node)]
     return [root, *nested] if isinstance(root, kind) else nested
+
+
+def map_nodes(kind: Any, function: Callable[[Any], PyTree], root: PyTree, below: bool = False) -> PyTree:
+    """Replace the outermost nodes of a class, or those `below` the root."""
+
+    def is_chosen(node: Any) -> bool:
+        return isinstance(node, kind) and not (below and node is root)
+
+    return jax.tree.map(lambda node: function(node) if is_chosen(node) else node, root, is_leaf=is_chosen)
+
+
+def some_leaves(tree: PyTree, flags: Iterable[bool]) -> tuple[list[Any], Callable[[Iterable[Any]], PyTree]]:
+    """The flagged leaves, and a function that puts others in their place."""
+    leaves, treedef = leaves_and_structure(tree)
+    pairs = list(zip(leaves, flags, strict=True))
+
+    def merged(others: Iterable[Any]) -> PyTree:
+        supply = iter(others)
+        return treedef.unflatten(next(supply) if flag else leaf for leaf, flag in pairs)
+
+    return [leaf for leaf, flag in pairs if flag], merged
+
+
+def from_shapes(function: Callable[..., Any], *args: PyTree) -> Any:
+    """A result that depends on shapes alone, and need not be an array."""
+    found = []
+    jax.eval_shape(lambda *args: found.append(function(*args)), *args)
+    return found[0]
 
 
 def static(**kwargs: Any) -> Any:

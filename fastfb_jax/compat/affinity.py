@@ -13,8 +13,8 @@ from fastfb_jax.compat import versions
 from fastfb_jax.compat.closures import Traced
 from fastfb_jax.compat.dependence import _ANNOTATIONS, _ENTRYWISE, _MOVES
 from fastfb_jax.compat.fingerprints import Keyed, fingerprint
+from fastfb_jax.compat.restaging import CALLS, called, opened
 
-_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2"}
 # Linear in one operand at a time.
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
 # Linear in all their floating operands together.
@@ -33,7 +33,7 @@ def degree(function: Traced) -> int:
 
 
 def _degrees(program: Any, given: Sequence[int]) -> list[int]:
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = opened(program)
     known = dict(zip(jaxpr.invars, given, strict=True))
 
     def read(atom: Any) -> int:
@@ -48,8 +48,8 @@ def _degrees(program: Any, given: Sequence[int]) -> list[int]:
 
 def _of_equation(eqn: Any, inputs: list[int]) -> list[int]:
     name, found = eqn.primitive.name, 2
-    if name in _CALLS:
-        return _degrees(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
+    if name in CALLS:
+        return _degrees(called(eqn), inputs)
     if name == "scan":
         return _of_scan(eqn, inputs)
     if name in _PRODUCTS:
@@ -65,7 +65,7 @@ def _of_scan(eqn: Any, inputs: list[int]) -> list[int]:
     def unstacked(outer: Any, inner: Any) -> int:
         return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
 
-    body = getattr(eqn.params["jaxpr"], "jaxpr", eqn.params["jaxpr"])
+    body = opened(called(eqn))
     # Versions of JAX name these counts differently.
     end, count = unstacked(eqn.invars, body.invars), unstacked(eqn.outvars, body.outvars)
     while True:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend import core
 
 from fastfb_jax.base import ambient, loops
-from fastfb_jax.base.struct import PyTree, Struct, instances, static
+from fastfb_jax.base.struct import PyTree, Struct, instances, map_nodes, static
 from fastfb_jax.compat import restaging
 from fastfb_jax.compat.fingerprints import Keyed, fingerprint, holds_check, holds_traced_value, key_of
 
@@ -110,11 +110,7 @@ class Traced(loops.Typed):
 
 def with_checks(tree: PyTree) -> PyTree:
     """The tree, whose staged functions now run their `checkify.check`."""
-
-    def is_staged(node: Any) -> bool:
-        return isinstance(node, Traced)
-
-    return jax.tree.map(lambda n: n.replace(checks=True) if is_staged(n) else n, tree, is_leaf=is_staged)
+    return map_nodes(Traced, lambda node: node.replace(checks=True), tree)
 
 
 def _typed(examples: PyTree) -> PyTree:

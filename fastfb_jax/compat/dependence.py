@@ -23,6 +23,7 @@ from fastfb_jax.base.checks import known_value
 from fastfb_jax.compat import versions
 from fastfb_jax.compat.closures import Traced
 from fastfb_jax.compat.fingerprints import Keyed
+from fastfb_jax.compat.restaging import CALLS, CUSTOM_RULES, called, opened
 
 Pattern = TypeVar("Pattern")
 
@@ -35,7 +36,7 @@ MAX_STENCIL = 32
 # An array is its reads, its known integers or Booleans, or `None` for any other constant.
 Value: TypeAlias = csr_array | np.ndarray | None
 
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+_CALLS = CALLS + CUSTOM_RULES
 _ANNOTATIONS = {"copy", "copy_p", "name", "pvary", "reshard", "sharding_constraint"}
 _ENTRYWISE = {"add", "add_any", "sub", "neg", "mul", "div", "convert_element_type", "select_n"}
 _ENTRYWISE |= {"complex", "real", "imag", "conj"}
@@ -78,9 +79,8 @@ def is_entrywise(function: Traced) -> bool:
                 continue
             read.update(eqn.outvars)
             if name in _CALLS:
-                called = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-                called = getattr(called, "jaxpr", called)
-                in_place = stays(called, set(itertools.compress(called.invars, reads)))
+                inner = opened(called(eqn))
+                in_place = stays(inner, set(itertools.compress(inner.invars, reads)))
             else:
                 in_place = name in _ENTRYWISE | _ANNOTATIONS or (
                     name == "reshape" and not eqn.params["dimensions"]
@@ -139,9 +139,8 @@ def _run(jaxpr: core.Jaxpr, arguments: Sequence[Value]) -> list[Value]:
 def _apply(eqn: Any, inputs: list[Any]) -> list[Any]:
     name = eqn.primitive.name
     if name in _CALLS:
-        called = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-        constants = [_known_index(c) for c in getattr(called, "consts", ())]
-        return _run(getattr(called, "jaxpr", called), [*constants, *inputs])
+        constants = [_known_index(c) for c in getattr(called(eqn), "consts", ())]
+        return _run(opened(called(eqn)), [*constants, *inputs])
     if name in _ANNOTATIONS:
         return inputs
     if not any(isinstance(value, csr_array) for value in inputs):

@@ -16,7 +16,7 @@ from jax.api_util import debug_info as debug_info_of
 from jax.extend import core
 from jax.sharding import NamedSharding
 
-_CALLS = ("jit", "closed_call", "remat2", "checkpoint")
+CALLS = ("jit", "closed_call", "remat2", "checkpoint")
 _HIGHER_ORDER = ("scan", "while", "cond", "custom_linear_solve", "reduce", "scatter", "select_and_scatter")
 # These leave JAX, or read the bits of a number, so they exist in one dtype only.
 _FOREIGN = ("pure_callback", "io_callback", "ffi_call", "call_", "custom_", "linear_call")
@@ -44,9 +44,18 @@ def float_types(old: Any, new: Any) -> dict[Any, Any]:
     return {np.dtype(a): np.dtype(b) for a, b in pairs if a != b}
 
 
+def opened(program: Any) -> Any:
+    """Without its constants. Versions of JAX differ in which programs have any."""
+    return getattr(program, "jaxpr", program)
+
+
+def called(eqn: core.JaxprEqn) -> Any:
+    return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+
+
 def evaluate(change: Change, program: Any, *args: Any) -> list[Any]:
     """Like `eval_jaxpr`, on arguments that are already converted."""
-    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    jaxpr, constants = opened(program), getattr(program, "consts", ())
     inputs = [*map(change.convert, constants), *args]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
@@ -63,7 +72,7 @@ def evaluate(change: Change, program: Any, *args: Any) -> list[Any]:
 
 def equations(program: Any) -> Iterator[core.JaxprEqn]:
     """Every equation, nested ones included."""
-    for eqn in getattr(program, "jaxpr", program).eqns:
+    for eqn in opened(program).eqns:
         yield eqn
         for inner in _programs(eqn):
             yield from equations(inner)
@@ -81,7 +90,7 @@ def _programs(eqn: core.JaxprEqn) -> list[Any]:
 def keeps_its_dtype(eqn: core.JaxprEqn) -> bool:
     """Whether an equation rounds to the staged dtype, whatever `evaluate` is asked for."""
     name = eqn.primitive.name
-    if name in _CALLS + CUSTOM_RULES or name.startswith(_HIGHER_ORDER):
+    if name in CALLS + CUSTOM_RULES or name.startswith(_HIGHER_ORDER):
         return False
     return name.startswith(_FOREIGN) or bool(_programs(eqn))
 
@@ -92,10 +101,8 @@ def _apply(change: Change, eqn: core.JaxprEqn, args: list[Any]) -> Sequence[Any]
         return args
     if name == "check" and not change.checks:
         return []
-    if name in _CALLS:
-        return evaluate(change, eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], *args)
-    if name in CUSTOM_RULES and not change.rules:
-        return evaluate(change, eqn.params["call_jaxpr"], *args)
+    if name in CALLS or (name in CUSTOM_RULES and not change.rules):
+        return evaluate(change, called(eqn), *args)
     if name in CUSTOM_RULES:
         return _with_its_rule(change, eqn)(*args)
     if change.dtypes and (name in _BITWISE or keeps_its_dtype(eqn)):
@@ -119,7 +126,7 @@ def _parameter(change: Change, value: Any, name: str) -> Any:
         return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
     if not _is_program(value):
         return value
-    examples = (_example(change, var.aval) for var in getattr(value, "jaxpr", value).invars)
+    examples = (_example(change, var.aval) for var in opened(value).invars)
     restaged = jax.make_jaxpr(functools.partial(evaluate, change, value))(*examples)
     return restaged if isinstance(value, core.ClosedJaxpr) else restaged.jaxpr
 

@@ -41,8 +41,7 @@ CHEAP_ESTIMATE_TOL = 1e-2
 CHEAP_ESTIMATE_GAIN = 0.7
 
 # The rounds of the estimate, in order:
-_AT_THE_POINT = 0  # rounding of the size of the terms
-_RELEASED = 1  # the same, with whatever may have a zero multiplier set free
+_AT_THE_POINT = 0  # rounding of the size of the terms; then again, with what may have a zero multiplier freed
 _EVEN = 2  # all entries equally large, so that large terms cannot hide a direction that is not resolved
 _ROWS_ALONE = 3  # at a degenerate point, without the redundant inequalities, which may hide parallel rows
 _ROUNDS = 4

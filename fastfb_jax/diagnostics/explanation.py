@@ -234,7 +234,7 @@ def _respellings(run: Run, solution: Solution) -> Iterator[str]:
     form, slow, (of_f, of_g) = run.form, solution.iterations > SLOW_STEPS, run.form.outlines()
     if run.prepared and form.is_rewritten:
         yield "Write h as one LeastSquares or Quadratic. Others may hold weights, so prepared is not used."
-    if instances(LeastSquares | Quadratic, (form.f, form.g)):  # type: ignore[arg-type]
+    if instances(LeastSquares | Quadratic, (form.f, form.g)):
         yield "Move LeastSquares and Quadratic into h. As f or g, they take a linear solve in every step."
     if form.smooth and not form.is_rewritten and _acts_quadratic(form, form.f.layout.flatten(solution.x)):
         yield "h acts as a quadratic. If it is one, write it as LeastSquares or Quadratic."
@@ -261,8 +261,6 @@ def _acts_quadratic(form: Form, x: jax.Array) -> jax.Array:
 def _named_residuals(form: Form) -> jax.Array:
     """How many free variables with curvature appear in one equality, and in no other row."""
     structure, pattern = form.structure, form.K.entrywise(lambda entry: (entry != 0).astype(entry.dtype))
-    rows, equalities = (
-        pattern.column_sums(form.dtype),
-        pattern.adjoint(structure.equality_rows.astype(form.dtype)),
-    )
+    rows = pattern.column_sums(form.dtype)
+    equalities = pattern.adjoint(structure.equality_rows.astype(form.dtype))
     return ((rows == 1) & (equalities == 1) & structure.free & (hessian_diagonal(structure) > 0)).sum()

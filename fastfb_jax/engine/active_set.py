@@ -18,7 +18,7 @@ from fastfb_jax.engine.certificates import Evidence, examine
 from fastfb_jax.engine.residuals import Residuals, measure
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.start import Start
-from fastfb_jax.engine.state import RUNNING, Checked, Progress, SolverData
+from fastfb_jax.engine.state import RUNNING, Checked, Progress, SolverData, first_ending
 from fastfb_jax.linalg.basis import Basis
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.methods.base import Method, State
@@ -196,10 +196,8 @@ def _step(constants: _Constants, state: _State) -> _State:
         settled |= schedule.idle > _REFINING_STEPS
     solved = (residuals.total <= tol) & settled & ~schedule.seeking_feasibility
 
-    size, violation = (
-        jnp.fmin(residuals.primal_size, schedule.size),
-        jnp.fmin(residuals.primal, schedule.violation),
-    )
+    size = jnp.fmin(residuals.primal_size, schedule.size)
+    violation = jnp.fmin(residuals.primal, schedule.violation)
 
     def examined(_: Evidence) -> Evidence:
         difference = form.point(join(point.x - state.x, jnp.zeros_like(form.b)), split.conflict(found, point))
@@ -212,9 +210,7 @@ def _step(constants: _Constants, state: _State) -> _State:
 
     evidence = loops.when(~solved, examined, Evidence.none(form))
     iterations = state.iterations + found.changes
-    monitor.update(
-        data.monitor, *(jnp.where(state.status == RUNNING, v, 0) for v in (iterations, residuals.total))
-    )
+    monitor.update(data.monitor, state.status == RUNNING, iterations, residuals.total)
 
     seeking, best = schedule.seeking_feasibility, state.best.residuals
     feasible = seeking & (residuals.primal <= tol)
@@ -230,9 +226,7 @@ def _step(constants: _Constants, state: _State) -> _State:
         Status.UNBOUNDED: feasible & schedule.has_ray,
         Status.MAX_ITER: spent,
     }
-    status = jnp.asarray(RUNNING, jnp.int32)
-    for code, condition in reversed(endings.items()):
-        status = jnp.where(condition, jnp.int32(code), status)
+    status = first_ending(endings)
 
     has_ray = schedule.has_ray | (evidence.unbounded & ~seeking)
     seeks = ~seeking & (has_ray | (found.blocked & (schedule.angle > finest)))

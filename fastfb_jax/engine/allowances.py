@@ -75,10 +75,8 @@ def for_columns(
 ) -> list[jax.Array]:
     """θ·C + ψ, and then with the rounding of the data."""
     unit, typical = (form.split(v)[0] for v in (scales.units, scales.floors))
-    limit, largest = (
-        jnp.maximum(sizes.force, sizes.stiffness / unit) / unit,
-        jnp.minimum(sizes.slope / unit, sizes.column),
-    )
+    limit = jnp.maximum(sizes.force, sizes.stiffness / unit) / unit
+    largest = jnp.minimum(sizes.slope / unit, sizes.column)
     floor = _floor(typical, limit, largest, rounding, scales.tol)
     if form.restores_image:
         # Pixels have one unit, so the image's contrast sets the floor of them all.

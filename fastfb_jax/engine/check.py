@@ -115,10 +115,8 @@ def _one_trial(
     proceed = schedule.goes_on(data, attempt.budget, newton.taken, improvable, residuals)
     examined = (newton.updated | ~proceed) & (residuals.total > data.tol) & ~attempt.speculative
     residuals, first, better, proceed, examined = fuse((residuals, first, better, proceed, examined))
-    best, evidence = (
-        Checked(loops.select(better, newton.trial, search.best.point), residuals),
-        search.evidence,
-    )
+    best = Checked(loops.select(better, newton.trial, search.best.point), residuals)
+    evidence = search.evidence
     if in_full:
         evidence = _evidence(data, examined, best, newton.difference, evidence)
     proceed &= ~(evidence.infeasible | evidence.unbounded)

@@ -117,10 +117,7 @@ def _round(only_identifies: bool, data: SolverData, earlier: LoopState) -> LoopS
     difference = tree.subtract(stepped.current.point, before.point)
     request = Request(*fuse((stepped.current, difference, attempt)), earlier.steps.primal_weight)
     found = check(data, request, only_identifies)
-    if data.monitor is not None:
-        # A vectorised batch also steps its finished instances, whose results are thrown away.
-        shown = stepped.iterations, found.residual
-        monitor.update(data.monitor, *(jnp.where(earlier.running, value, 0) for value in shown))
+    monitor.update(data.monitor, earlier.running, stepped.iterations, found.residual)
     checked = termination.if_converged(data, stepped._replace(current=found.current))
     if only_identifies:
         return fuse(_begin_afresh(data, checked), scalars_only=True)

@@ -20,9 +20,10 @@ class Monitor(Struct):
         pass
 
 
-def update(monitor: Monitor | None, steps: jax.Array, residual: jax.Array) -> None:
+def update(monitor: Monitor | None, running: jax.Array, steps: jax.Array, residual: jax.Array) -> None:
+    """A vectorised batch also steps its finished instances, whose results are thrown away."""
     if monitor is not None:
-        _send(type(monitor).update, monitor, steps, residual)
+        _send(type(monitor).update, monitor, jnp.where(running, steps, 0), jnp.where(running, residual, 0))
 
 
 def close(monitor: Monitor | None, steps: jax.Array, residual: jax.Array) -> None:

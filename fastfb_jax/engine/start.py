@@ -36,10 +36,8 @@ def begin(data: SolverData, start: Start, status: jax.Array, lipschitz: jax.Arra
         mu = -gradient - form.K.adjoint(start.dual)
         multipliers = jnp.where(start.warm, join(mu, start.dual), 0)
     steps = data.setup.scaling.steps / jnp.maximum(weight, data.scales.curvature)
-    point, residuals = (
-        form.certified(form.image(start.x) + steps * multipliers, steps),
-        Residuals.unknown(form.dtype),
-    )
+    point = form.certified(form.image(start.x) + steps * multipliers, steps)
+    residuals = Residuals.unknown(form.dtype)
     if start.warm is not None:
         residuals = loops.select(start.warm, fuse(measure(data.form, data.scales, point)), residuals)
     return Progress(

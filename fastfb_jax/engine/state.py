@@ -142,6 +142,13 @@ class Progress(NamedTuple):
         return self._replace(status=_ended(self.status, condition, status))
 
 
+def first_ending(conditions: dict[Status, jax.Array]) -> jax.Array:
+    status = jnp.asarray(RUNNING, jnp.int32)
+    for code, condition in reversed(conditions.items()):
+        status = jnp.where(condition, jnp.int32(code), status)
+    return status
+
+
 def _ended(old: jax.Array, condition: jax.Array, status: Status) -> jax.Array:
     return jnp.where(condition & (old == RUNNING), jnp.int32(status), old)
 

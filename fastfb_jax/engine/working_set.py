@@ -187,9 +187,7 @@ def _pass(data: SolverData, state: _State) -> _State:
     known, dual, steps, residual = batching.instancewise(_solve_if_wanted)(data, state, _choose(data, state))
     known = known._replace(gradient=data.form.gradient(known.x, known.misfit))
     new = state._replace(passes=state.passes + 1, iterations=state.iterations + steps, known=known, dual=dual)
-    monitor.update(
-        data.monitor, *(jnp.where(state.proceed, value, 0) for value in (new.iterations, residual))
-    )
+    monitor.update(data.monitor, state.proceed, new.iterations, residual)
     return new._replace(proceed=_goes_on(data, new, residual <= data.tol))
 
 

@@ -100,6 +100,8 @@ class LInfBall(Set):
 
     radius: PyTree
 
+    separable = _sparse = True
+
     def __init__(self, radius: PyTree = 1.0) -> None:
         self.radius = as_weight("radius", radius)
 
@@ -109,14 +111,6 @@ class LInfBall(Set):
 
     def project(self, x: PyTree) -> PyTree:
         return self._box(x).project(x)
-
-    @property
-    def separable(self) -> bool:
-        return True
-
-    @property
-    def _sparse(self) -> bool:
-        return True
 
     def _variable(self) -> PyTree | None:
         return shaped_parameter(self.radius)

@@ -129,8 +129,17 @@ class Function(Struct):
         return True
 
 
+def indicator(gap: PyTree, x: PyTree) -> jax.Array:
+    """Zero if the gap between `x` and a set is within rounding, and infinity otherwise."""
+    distance = tree.norm(gap)
+    slack = jnp.finfo(distance.dtype).eps ** 0.5 * (1 + tree.norm(x))
+    return jnp.where(distance <= slack, jnp.zeros_like(distance), jnp.inf)
+
+
 class Set(Function):
     """The indicator of a closed convex set: zero inside, infinite outside. Write `project`."""
+
+    _nonnegative = True
 
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
@@ -140,16 +149,10 @@ class Set(Function):
         """The projection, whatever the step."""
         return self.project(x)
 
-    @property
-    def _nonnegative(self) -> bool:
-        return True
-
     def __call__(self, x: PyTree) -> jax.Array:
         """Zero within rounding of the set, and infinite elsewhere."""
         real = tree.Layout.of(x).to_real
-        distance = tree.norm(real(tree.subtract(x, self.project(x))))
-        slack = jnp.finfo(distance.dtype).eps ** 0.5 * (1 + tree.norm(real(x)))
-        return jnp.where(distance <= slack, jnp.zeros_like(distance), jnp.inf)
+        return indicator(real(tree.subtract(x, self.project(x))), real(x))
 
     def _penalty(self, x: PyTree) -> jax.Array:
         return jnp.zeros((), jnp.result_type(*jax.tree.leaves(x))).real

@@ -33,6 +33,8 @@ class Box(Set):
     lower: PyTree
     upper: PyTree
 
+    separable = _sparse = True
+
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
         self.lower = as_real_tree("lower", -jnp.inf if lower is None else lower)
         self.upper = as_real_tree("upper", jnp.inf if upper is None else upper)
@@ -44,14 +46,6 @@ class Box(Set):
 
     def project(self, x: PyTree) -> PyTree:
         return self._map(clip, x)
-
-    @property
-    def separable(self) -> bool:
-        return True
-
-    @property
-    def _sparse(self) -> bool:
-        return True
 
     def _variable(self) -> PyTree | None:
         return shaped_parameter(self.lower, self.upper)

@@ -204,27 +204,13 @@ class Zero(Function):
 
     _ignores_parts: ClassVar[bool] = True
 
-    @property
-    def _finite(self) -> bool:
-        return True
-
-    @property
-    def _nonnegative(self) -> bool:
-        return True
+    _finite = _nonnegative = separable = _smooth = True
 
     def __call__(self, x: PyTree) -> jax.Array:
         return jnp.zeros((), jnp.result_type(*jax.tree.leaves(x), float))
 
     def prox(self, x: PyTree, step: PyTree) -> PyTree:
         return jax.tree.map(floating, x)
-
-    @property
-    def separable(self) -> bool:
-        return True
-
-    @property
-    def _smooth(self) -> bool:
-        return True
 
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return d, 0.0

@@ -152,9 +152,7 @@ class _Direct(Function):
 class _Restated(Wrapper):
     layout: Layout = static()
 
-    @property
-    def separable(self) -> bool:
-        return False
+    separable = False
 
     def _variable(self) -> None:
         return None

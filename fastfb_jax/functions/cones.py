@@ -38,22 +38,23 @@ class Orthant(Cone):
         [0. 2.]
     """
 
+    separable = _sparse = True
+
     def project(self, x: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jnp.where(x <= 0, 0, floating(x)), x)
-
-    @property
-    def separable(self) -> bool:
-        return True
-
-    @property
-    def _sparse(self) -> bool:
-        return True
 
     def _atoms(self, x: PyTree) -> list[Atom]:
         return atoms.intervals(x, lower=0.0)
 
 
-class SecondOrderCone(Cone):
+class VectorCone(Cone):
+    """One for each vector along the last axis."""
+
+    def _pool(self, steps: jax.Array) -> jax.Array:
+        return geometric_mean(one_array(self, steps, 1), -1)
+
+
+class SecondOrderCone(VectorCone):
     """The set ‖x‖₂ ≤ t, for (t, x) along the last axis. Leading axes make a product of cones.
 
     Example:
@@ -68,15 +69,12 @@ class SecondOrderCone(Cone):
         surface = (t + length) / 2 * jnp.concatenate([jnp.ones_like(t), direction], -1)
         return jnp.where(length <= -t, 0, jnp.where(length < t, x, surface))
 
-    def _pool(self, steps: jax.Array) -> jax.Array:
-        return geometric_mean(one_array(self, steps, 1), -1)
-
     def _atoms(self, x: PyTree) -> list[Atom]:
         size = one_array(self, x, 1).shape[-1]
         return atoms.intervals(x, lower=0.0) if size == 1 else atoms.blocks(Kind.LORENTZ, x, size)
 
 
-class RotatedCone(Cone):
+class RotatedCone(VectorCone):
     """The set ‖x‖² ≤ 2·a·b with a, b ≥ 0, for (a, b, x) along the last axis.
 
     The plain cone holds a + b and a − b, from which the smaller of the two cannot be recovered.
@@ -102,9 +100,6 @@ class RotatedCone(Cone):
     def _prox_pooled(self, x: jax.Array, steps: jax.Array) -> jax.Array:
         roots = jnp.sqrt(steps)
         return roots * self.project(x / roots)
-
-    def _pool(self, steps: jax.Array) -> jax.Array:
-        return geometric_mean(steps, -1)
 
     def _atoms(self, x: PyTree) -> list[Atom]:
         return atoms.blocks(Kind.ROTATED, x, x.shape[-1])

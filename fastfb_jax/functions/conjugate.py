@@ -11,7 +11,7 @@ from fastfb_jax.base.struct import PyTree
 from fastfb_jax.functions.affine import AffineSet, HalfSpace, Hyperplane
 from fastfb_jax.functions.atoms import Atom
 from fastfb_jax.functions.balls import L1Ball, L2Ball, LInfBall
-from fastfb_jax.functions.base import Function, as_proximable, atoms_of
+from fastfb_jax.functions.base import Function, as_proximable, atoms_of, indicator
 from fastfb_jax.functions.box import Box
 from fastfb_jax.functions.calculus import ProxMap, Scaled, SeparableSum, Shifted, Tilted, Wrapper, Zero
 from fastfb_jax.functions.common import flatten, like, unflatten
@@ -45,6 +45,8 @@ class Conjugate(Wrapper):
         3.0 [1. 2.]
     """
 
+    _smooth = False
+
     def __init__(self, function: Any) -> None:
         self.function = as_proximable("function", function)
 
@@ -60,10 +62,6 @@ class Conjugate(Wrapper):
         # Subtracting before scaling back keeps zeros exact.
         rest = tree.subtract(x, inner(x, jax.tree.map(lambda step: 1 / like(step, vector), step)))
         return jax.tree.map(jnp.multiply, steps, rest)
-
-    @property
-    def _smooth(self) -> bool:
-        return False
 
     # The recession function of either of a conjugate pair is the support function of the other's domain.
 
@@ -81,13 +79,6 @@ class Conjugate(Wrapper):
 
     def _admissible(self) -> Any:
         return jnp.logical_not(self.function._empty())
-
-
-def _wall(gap: PyTree, y: PyTree) -> jax.Array:
-    """Zero if the gap between `y` and the domain is within rounding, and infinity otherwise."""
-    distance = tree.norm(gap)
-    slack = jnp.finfo(distance.dtype).eps ** 0.5 * (1 + tree.norm(y))
-    return jnp.where(distance <= slack, jnp.zeros_like(distance), jnp.inf)
 
 
 @functools.singledispatch
@@ -114,7 +105,7 @@ def _conjugate(f: Function, y: PyTree) -> Parts:
 @_conjugate.register
 def _(f: Norm | L1 | Quantile | Zero | Cone, y: PyTree) -> Parts:
     # A positively homogeneous function has an indicator for its conjugate.
-    return Zero()(y), _wall(f.prox(y, 1.0), y)
+    return Zero()(y), indicator(f.prox(y, 1.0), y)
 
 
 @_conjugate.register(Box | Simplex | CappedSimplex | L1Ball | L2Ball | LInfBall)
@@ -122,13 +113,15 @@ def _(f: Norm | L1 | Quantile | Zero | Cone, y: PyTree) -> Parts:
 def _(f: Function, y: PyTree) -> Parts:
     # These sets bound their support function exactly.
     nearest, support = f._domain_support(y)
-    return like(support, flatten(y)), _wall(tree.subtract(y, nearest), y)
+    return like(support, flatten(y)), indicator(tree.subtract(y, nearest), y)
 
 
 def _quadratic(y: PyTree, excess: PyTree, curvature: PyTree) -> Parts:
     """Σ excess² / (2·curvature), where zero curvature allows no excess."""
     terms = jax.tree.map(lambda e, c: jnp.where(c == 0, 0, e * e / (2 * nonzero(c))), excess, curvature)
-    return tree.total(terms), _wall(jax.tree.map(lambda e, c: jnp.where(c == 0, e, 0), excess, curvature), y)
+    return tree.total(terms), indicator(
+        jax.tree.map(lambda e, c: jnp.where(c == 0, e, 0), excess, curvature), y
+    )
 
 
 @_conjugate.register
@@ -144,12 +137,12 @@ def _(f: ElasticNet, y: PyTree) -> Parts:
 @_conjugate.register
 def _(f: Huber, y: PyTree) -> Parts:
     gap = f._map(lambda f, y: soft_threshold(y, f.weight * f.delta), y)
-    return _quadratic(y, y, tree.spread("weight", f.weight, y))[0], _wall(gap, y)
+    return _quadratic(y, y, tree.spread("weight", f.weight, y))[0], indicator(gap, y)
 
 
 @_conjugate.register
 def _(f: Hinge, y: PyTree) -> Parts:
-    return tree.total(y), _wall(f._map(lambda f, y: y - jnp.clip(y, -f.weight, 0), y), y)
+    return tree.total(y), indicator(f._map(lambda f, y: y - jnp.clip(y, -f.weight, 0), y), y)
 
 
 @_conjugate.register

@@ -22,6 +22,8 @@ class ElasticBox(Function):
     weight: jax.Array
     ranged: bool = static()  # whether an entry may have two distinct finite bounds
 
+    separable = True
+
     @property
     def _hard(self) -> Box:
         hard = self.weight == jnp.inf
@@ -41,10 +43,6 @@ class ElasticBox(Function):
         nearest, reach = clip(x, self.lower, self.upper), step * self._price
         reached = (jnp.abs(x - nearest) < reach) | (self.weight == jnp.inf)
         return jnp.where(reached, nearest, x - jnp.sign(x - nearest) * reach)
-
-    @property
-    def separable(self) -> bool:
-        return True
 
     def _atoms(self, x: jax.Array) -> list[Atom]:
         """With one kink, this is the support function of the interval of its slopes."""

@@ -25,6 +25,8 @@ class Entrywise(Function):
     `_term` and `_shrink` see one array at a time, with the fields broadcast to its shape.
     """
 
+    separable = True
+
     def _term(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError
 
@@ -52,10 +54,6 @@ class Entrywise(Function):
     def prox(self, x: PyTree, step: PyTree) -> PyTree:
         return self._map(type(self)._shrink, x, tree.spread("step", step, x))
 
-    @property
-    def separable(self) -> bool:
-        return True
-
     def _variable(self) -> PyTree | None:
         return shaped_parameter(*self._parameters().values())
 
@@ -67,13 +65,7 @@ class Entrywise(Function):
 
 
 class _Loss(Entrywise):
-    @property
-    def _finite(self) -> bool:
-        return True
-
-    @property
-    def _nonnegative(self) -> bool:
-        return True
+    _finite = _nonnegative = True
 
 
 class SquaredL2(_Loss):
@@ -86,6 +78,8 @@ class SquaredL2(_Loss):
 
     weight: PyTree
 
+    _smooth = True
+
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = as_weight("weight", weight)
 
@@ -94,10 +88,6 @@ class SquaredL2(_Loss):
 
     def _shrink(self, x: jax.Array, step: jax.Array) -> jax.Array:
         return x / (1 + step * self.weight)
-
-    @property
-    def _smooth(self) -> bool:
-        return True
 
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return self._map(lambda f, d: jnp.where(f.weight == 0, d, 0), d), 0.0
@@ -117,13 +107,11 @@ class ElasticNet(_Loss):
     l1: PyTree
     l2: PyTree
 
+    _sparse = True
+
     def __init__(self, l1: PyTree = 1.0, l2: PyTree = 1.0) -> None:
         self.l1 = as_weight("l1", l1)
         self.l2 = as_weight("l2", l2)
-
-    @property
-    def _sparse(self) -> bool:
-        return True
 
     def _term(self, x: jax.Array) -> jax.Array:
         return self.l1 * magnitude(x) + self.l2 / 2 * x * x
@@ -151,6 +139,8 @@ class Huber(_Loss):
     delta: PyTree
     weight: PyTree
 
+    _smooth = True
+
     def __init__(self, delta: PyTree = 1.0, *, weight: PyTree = 1.0) -> None:
         self.delta = as_weight("delta", delta)
         self.weight = as_weight("weight", weight)
@@ -163,10 +153,6 @@ class Huber(_Loss):
         step = step * self.weight
         inner = x / (1 + step)
         return jnp.where(jnp.abs(inner) < self.delta, inner, soft_threshold(x, step * self.delta))
-
-    @property
-    def _smooth(self) -> bool:
-        return True
 
     def _recession(self, d: PyTree) -> tuple[PyTree, Any]:
         return d, tree.total(self._map(lambda f, d: f.weight * f.delta * jnp.abs(d), d))

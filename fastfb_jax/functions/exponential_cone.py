@@ -14,8 +14,8 @@ from fastfb_jax.base.fusion import fuse
 from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.base import is_users
-from fastfb_jax.functions.common import freeze, geometric_mean, increasing_root, one_array, triples, unit
-from fastfb_jax.functions.cones import Cone
+from fastfb_jax.functions.common import freeze, increasing_root, triples, unit
+from fastfb_jax.functions.cones import VectorCone
 
 
 def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -106,7 +106,7 @@ def _projected(v: jax.Array, shift: jax.Array) -> jax.Array:
     return jnp.where(flat, jnp.where(kept, v, 0), curved)
 
 
-class ExponentialCone(Cone):
+class ExponentialCone(VectorCone):
     """The closure of the set y·exp(x/y) ≤ z, y > 0, for (x, y, z) along the last axis.
 
     Leading axes make a product of cones.
@@ -135,9 +135,6 @@ class ExponentialCone(Cone):
         """As `_on_face`, for the polar cone."""
         u, v, w = triples(self, y)
         return super()._domain_support(jnp.stack([jnp.where(w < 0, u, 0), v, w], -1))
-
-    def _pool(self, steps: jax.Array) -> jax.Array:
-        return geometric_mean(one_array(self, steps, 1), -1)
 
     def _atoms(self, x: jax.Array) -> list[Atom]:
         return atoms.blocks(Kind.EXPONENTIAL, x, 3)

@@ -33,6 +33,8 @@ class L1(Function):
     weight: PyTree
     nonnegative: bool = static()
 
+    separable = _sparse = _nonnegative = True
+
     def __init__(self, weight: PyTree = 1.0, *, nonnegative: bool = False) -> None:
         self.weight = as_weight("weight", weight)
         self.nonnegative = bool(nonnegative)
@@ -50,20 +52,8 @@ class L1(Function):
         return jax.tree.map(shrink, x, tree.spread("weight", self.weight, x), tree.spread("step", step, x))
 
     @property
-    def separable(self) -> bool:
-        return True
-
-    @property
-    def _sparse(self) -> bool:
-        return True
-
-    @property
     def _finite(self) -> bool:
         return not self.nonnegative
-
-    @property
-    def _nonnegative(self) -> bool:
-        return True
 
     def _variable(self) -> PyTree | None:
         return shaped_parameter(self.weight)

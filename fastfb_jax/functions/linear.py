@@ -25,6 +25,8 @@ class Linear(Function):
 
     c: PyTree
 
+    separable = _smooth = True
+
     def __init__(self, c: PyTree) -> None:
         self.c = as_number_tree("c", c)
 
@@ -36,14 +38,6 @@ class Linear(Function):
 
     def prox(self, x: PyTree, step: PyTree) -> PyTree:
         return self._tilted(x).prox(x, step)
-
-    @property
-    def separable(self) -> bool:
-        return True
-
-    @property
-    def _smooth(self) -> bool:
-        return True
 
     def _variable(self) -> PyTree | None:
         return shaped_parameter(self.c)

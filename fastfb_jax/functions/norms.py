@@ -41,16 +41,10 @@ class Norm(Function):
 
     weight: PyTree
 
+    _finite = _nonnegative = True
+
     def __init__(self, weight: Scalar = 1.0) -> None:
         self.weight = as_size("weight", weight)
-
-    @property
-    def _finite(self) -> bool:
-        return True
-
-    @property
-    def _nonnegative(self) -> bool:
-        return True
 
     def _amount(self, step: Scalar, x: jax.Array) -> jax.Array:
         if np.ndim(step) != 0:
@@ -140,6 +134,8 @@ class GroupLasso(Norm):
     axis: int = static()
     labels: tuple[tuple[int, ...], bytes] | None = static()
 
+    _sparse = True
+
     def __init__(self, weight: PyTree = 1.0, *, axis: int | None = None, groups: Any = None) -> None:
         if axis is not None and groups is not None:
             raise ValueError("Give axis or groups, not both.")
@@ -152,10 +148,6 @@ class GroupLasso(Norm):
             raise ValueError(
                 f"weight must be a scalar, or have one entry for each of {np.max(groups) + 1} groups."
             )
-
-    @property
-    def _sparse(self) -> bool:
-        return True
 
     def _variable(self) -> PyTree | None:
         return None if self.labels is None else np.zeros(self.labels[0])

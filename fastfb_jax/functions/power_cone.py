@@ -18,8 +18,8 @@ from fastfb_jax.base.checks import as_real, require
 from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom, Kind
 from fastfb_jax.functions.base import is_users
-from fastfb_jax.functions.common import everywhere, freeze, geometric_mean, increasing_root, triples, unit
-from fastfb_jax.functions.cones import Cone
+from fastfb_jax.functions.common import everywhere, freeze, increasing_root, triples, unit
+from fastfb_jax.functions.cones import VectorCone
 from fastfb_jax.functions.logarithmic import barrier_prox
 from fastfb_jax.linalg import tree
 
@@ -101,7 +101,7 @@ def _is_exponent(alpha: Any) -> Any:
     return (alpha > 0) & (alpha < 1)
 
 
-class PowerCone(Cone):
+class PowerCone(VectorCone):
     """The set x^α·y^(1 − α) ≥ |z|, x ≥ 0, y ≥ 0, for (x, y, z) along the last axis.
 
     Leading axes make a product of cones.
@@ -157,9 +157,6 @@ class PowerCone(Cone):
     def _on_face(self, d: jax.Array) -> jax.Array:
         x, y, z = triples(self, d)
         return jnp.stack([x, y, jnp.where((x > 0) & (y > 0), z, 0)], -1)
-
-    def _pool(self, steps: jax.Array) -> jax.Array:
-        return jnp.moveaxis(geometric_mean(triples(self, steps), 0), 0, -1)
 
     def _atoms(self, x: jax.Array) -> list[Atom]:
         alpha = tree.spread("alpha", self.alpha, triples(self, x)[0])

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fastfb_jax.base.struct import PyTree, static
+from fastfb_jax.base.struct import PyTree, map_nodes, static
 from fastfb_jax.compat.closures import Traced
 from fastfb_jax.functions.base import Function, is_users
 from fastfb_jax.functions.calculus import Wrapper
@@ -15,15 +15,9 @@ from fastfb_jax.linalg import tree
 
 def retyped(root: Function, data_dtype: Any) -> Function:
     """Wrap each function in a tree whose class is not the library's own. Its leaves are already converted."""
-
-    def is_function(node: Any) -> bool:
-        return node is not root and isinstance(node, Function)
-
     if is_users(root):
         return Retyped(root, data_dtype)
-    return jax.tree.map(
-        lambda node: retyped(node, data_dtype) if is_function(node) else node, root, is_leaf=is_function
-    )
+    return map_nodes(Function, lambda node: retyped(node, data_dtype), root, below=True)
 
 
 class Retyped(Wrapper):

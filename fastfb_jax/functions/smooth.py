@@ -21,9 +21,7 @@ from fastfb_jax.linalg.tree import Layout
 class _SmoothFunction(Function):
     _takes_complex: ClassVar[bool] = True
 
-    @property
-    def _smooth(self) -> bool:
-        return True
+    _smooth = True
 
 
 class _QuadraticFunction(_SmoothFunction):

@@ -10,13 +10,11 @@ import scipy.sparse
 from jax.experimental import sparse
 
 from fastfb_jax.base.checks import as_number, as_number_tree
-from fastfb_jax.base.struct import PyTree
-from fastfb_jax.compat import dependence
+from fastfb_jax.base.struct import PyTree, map_nodes
 from fastfb_jax.compat.closures import Opaque, Traced
 from fastfb_jax.linalg import operators, tree
-from fastfb_jax.linalg.colouring import colouring
 from fastfb_jax.linalg.complex import real_map
-from fastfb_jax.linalg.patterns import Pattern, is_worth_knowing
+from fastfb_jax.linalg.patterns import Pattern
 from fastfb_jax.linalg.stored import StoredBCOO
 from fastfb_jax.linalg.tree import Layout
 
@@ -192,11 +190,9 @@ def _stored_operator(matrix: Any, dtype: Any) -> operators.Operator:
         for v, size in zip(xp.asarray(matrix.indices, np.int32).T, shape, strict=True)
     )
     real = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
-    values, rows, columns = (
-        jnp.asarray(matrix.data, dtype),
-        xp.where(real, rows, 0),
-        xp.where(real, columns, 0),
-    )
+    values = jnp.asarray(matrix.data, dtype)
+    rows = xp.where(real, rows, 0)
+    columns = xp.where(real, columns, 0)
     if known is None:
         return operators.Sparse(jnp.where(real, values, 0), rows, columns, shape)
     return operators.Sparse.on(
@@ -215,19 +211,14 @@ def _stage(
         return images[0].flatten(image).astype(dtype)
 
     staged = Traced(flat, jax.ShapeDtypeStruct((variable.size,), dtype))
-    shape = images[0].size, variable.size
-    pattern = (
-        dependence.pattern_of(staged, shape, Pattern) if read_pattern and is_worth_knowing(shape, 0) else None
-    )
-    known = pattern if pattern is not None and colouring(pattern) is not None else None
-    return operators.MatrixFree(staged, shape, dtype, known, None, dependence.is_entrywise(staged)), images[0]
+    return operators.MatrixFree.of(staged, (images[0].size, variable.size), dtype, read_pattern), images[0]
 
 
 def with_rounded_nonzeros(root: PyTree) -> PyTree:
     """Pad each BCOO whose pattern is not kept to one of a few sizes, so that similar ones share a program."""
 
     def padded(matrix: Any) -> Any:
-        if not isinstance(matrix, StoredBCOO) or matrix.pattern is not None:
+        if matrix.pattern is not None:
             return matrix
         count, entries = int(matrix.nse), math.prod(matrix.shape)
         multiple = max(2 ** count.bit_length() // (2 * NONZERO_SIZES), NONZERO_MULTIPLE)
@@ -235,4 +226,4 @@ def with_rounded_nonzeros(root: PyTree) -> PyTree:
         leaves = np.pad(matrix.data, (0, extra)), np.pad(matrix.indices, ((0, extra), (0, 0)))
         return StoredBCOO.tree_unflatten((matrix.shape, None), leaves)
 
-    return jax.tree.map(padded, root, is_leaf=lambda node: isinstance(node, sparse.BCOO))
+    return map_nodes(StoredBCOO, padded, root)

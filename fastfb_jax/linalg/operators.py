@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from fastfb_jax.base import meshes, platform, settings
+from fastfb_jax.base.batching import map_in_blocks
 from fastfb_jax.base.loops import varying
-from fastfb_jax.base.struct import PyTree, Struct, static
+from fastfb_jax.base.struct import PyTree, Struct, map_nodes, static
+from fastfb_jax.compat import dependence
 from fastfb_jax.compat.closures import Traced
 from fastfb_jax.linalg import colouring, patterns
 from fastfb_jax.linalg.indexing import sum_into, take
@@ -108,6 +110,30 @@ class Operator(Struct):
         raise NotImplementedError
 
 
+class Derived(Operator):
+    """A map with the shape of another, and unless it says otherwise with its cost and pattern."""
+
+    @property
+    def source(self) -> Operator:
+        raise NotImplementedError
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape
+
+    @property
+    def cost(self) -> int:
+        return self.source.cost
+
+    @property
+    def stored(self) -> int:
+        return self.source.stored
+
+    @property
+    def pattern(self) -> Pattern | None:
+        return self.source.pattern
+
+
 class Dense(Operator):
     matrix: jax.Array
 
@@ -145,7 +171,7 @@ class Dense(Operator):
         return self.matrix.ravel()[:: len(self.matrix) + 1]
 
 
-class Streamed(Operator):
+class Streamed(Derived):
     """A huge dense matrix whose entries are widened, and perhaps squared, as a product reads them.
 
     Storing either result would take as long as ten products.
@@ -156,16 +182,8 @@ class Streamed(Operator):
     power: int = static(default=1)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.root.shape[0], self.root.shape[1]
-
-    @property
-    def cost(self) -> int:
-        return self.root.size
-
-    @property
-    def stored(self) -> int:
-        return self.root.size
+    def source(self) -> Operator:
+        return Dense(self.root)
 
     def _entries(self, part: jax.Array) -> jax.Array:
         return part.astype(self.dtype) ** self.power
@@ -236,16 +254,9 @@ class SeldomUsed(Dense):
         return self.replace(matrix=function(self.matrix))
 
 
-def _map_dense(function: Callable[[Dense], Operator], root: PyTree) -> PyTree:
-    def is_dense(node: Any) -> bool:
-        return isinstance(node, Dense)
-
-    return jax.tree.map(lambda node: function(node) if is_dense(node) else node, root, is_leaf=is_dense)
-
-
 def for_blocks(root: PyTree) -> PyTree:
     """Lay out the dense matrices of a tree for products with many vectors at once."""
-    return _map_dense(lambda m: DenseBothWays(m.matrix, m.matrix.T), root)
+    return map_nodes(Dense, lambda m: DenseBothWays(m.matrix, m.matrix.T), root)
 
 
 def _is_huge(matrix: Dense) -> bool:
@@ -254,7 +265,9 @@ def _is_huge(matrix: Dense) -> bool:
 
 def read_as(dtype: Any, root: PyTree) -> PyTree:
     """Leave the huge dense matrices of a tree in the narrower dtype that they were converted from."""
-    return _map_dense(lambda m: Streamed(m.matrix.astype(dtype), m.matrix.dtype) if _is_huge(m) else m, root)
+    return map_nodes(
+        Dense, lambda m: Streamed(m.matrix.astype(dtype), m.matrix.dtype) if _is_huge(m) else m, root
+    )
 
 
 def held_whole(matrix: Operator) -> Operator:
@@ -264,7 +277,9 @@ def held_whole(matrix: Operator) -> Operator:
 
 def seldom_used(root: PyTree) -> PyTree:
     """Give the small dense matrices of a tree products that compile faster, and run a microsecond slower."""
-    return _map_dense(lambda m: SeldomUsed(m.matrix) if 0 < m.stored <= settings.SMALL_MATRIX else m, root)
+    return map_nodes(
+        Dense, lambda m: SeldomUsed(m.matrix) if 0 < m.stored <= settings.SMALL_MATRIX else m, root
+    )
 
 
 class Sparse(Operator):
@@ -313,6 +328,14 @@ class Sparse(Operator):
         return sum_into(self.shape[0], self.rows, jnp.where(self.rows == self.columns, self.values, 0))
 
 
+def on_identity(product: Callable[[jax.Array], jax.Array], size: int, dtype: Any, data: PyTree) -> jax.Array:
+    """The product with each unit vector, as rows. `data` holds what it reads."""
+    identity = varying(jnp.eye(size, dtype=dtype))
+    # All columns at once would need as much memory on each device as the whole of a sharded data matrix.
+    block = -(-size // meshes.device_count(data))
+    return jax.vmap(product)(identity) if block == size else map_in_blocks(product, identity, block)
+
+
 class MatrixFree(Operator):
     """A user's linear function. Its adjoint is derived."""
 
@@ -322,6 +345,14 @@ class MatrixFree(Operator):
     known: Pattern | None = static(default=None)
     values: jax.Array | None = None  # on that pattern, once `compact` has found them
     is_diagonal: bool = static(default=False)
+
+    @classmethod
+    def of(cls, function: Traced, shape: tuple[int, int], dtype: Any, read_pattern: bool) -> "MatrixFree":
+        """With what its program shows."""
+        wanted = read_pattern and patterns.is_worth_knowing(shape, 0)
+        found = dependence.pattern_of(function, shape, Pattern) if wanted else None
+        known = found if found is not None and colouring.colouring(found) is not None else None
+        return cls(function, shape, dtype, known, None, dependence.is_entrywise(function))
 
     @property
     def scales_entries(self) -> bool:
@@ -359,8 +390,8 @@ class MatrixFree(Operator):
             return Sparse.on(self.known, self.entries()).dense()
         rows, columns = self.shape
         if rows < columns:
-            return jax.vmap(self.adjoint)(jnp.eye(rows, dtype=self.dtype))
-        return jax.vmap(self.apply, out_axes=1)(jnp.eye(columns, dtype=self.dtype))
+            return on_identity(self.adjoint, rows, self.dtype, self)
+        return on_identity(self.apply, columns, self.dtype, self).T
 
     def entrywise(self, function: Callable[[jax.Array], jax.Array]) -> Operator:
         if self.known is not None:
@@ -424,27 +455,18 @@ class SampledSquares(Operator):
         return sampled_squares(self.function.adjoint, y)
 
 
-class SymmetricPart(Operator):
-    """(M + Mᵀ) / 2, without forming it."""
+class SymmetricPart(Derived):
+    """(M + Mᵀ) / 2, without forming it. Its pattern and entries are those of M."""
 
     square: Operator
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.square.shape
+    def source(self) -> Operator:
+        return self.square
 
     @property
     def cost(self) -> int:
         return 2 * self.square.cost
-
-    @property
-    def stored(self) -> int:
-        return self.square.stored
-
-    @property
-    def pattern(self) -> Pattern | None:
-        """That of M, as are the entries."""
-        return self.square.pattern
 
     def entries(self) -> jax.Array:
         return self.square.entries()
@@ -543,16 +565,11 @@ def compact(matrix: Operator) -> Operator:
 
     A function keeps its nonzeros, and sparse blocks become one matrix.
     """
-
-    def is_function(node: Any) -> bool:
-        return isinstance(node, MatrixFree)
-
-    def with_values(node: Any) -> Any:
-        return node.replace(values=node.entries()) if is_function(node) and node.known is not None else node
-
     if isinstance(matrix, Blocks) and matrix.pattern and all(type(b) is Sparse for b in matrix.blocks):
         return Sparse.on(matrix.pattern, matrix.entries())
     if matrix.pattern is not None:
-        return jax.tree.map(with_values, matrix, is_leaf=is_function)
+        return map_nodes(
+            MatrixFree, lambda m: m if m.known is None else m.replace(values=m.entries()), matrix
+        )
     rows, columns = matrix.shape
     return Dense(matrix.dense()) if rows * columns <= settings.SMALL_MATRIX else matrix

@@ -16,7 +16,7 @@ from jax import lax
 
 from fastfb_jax.base import platform, settings
 from fastfb_jax.base.loops import varying
-from fastfb_jax.base.struct import PyTree
+from fastfb_jax.base.struct import PyTree, map_nodes
 from fastfb_jax.linalg import patterns
 from fastfb_jax.linalg.indexing import add_at, sum_into, take
 from fastfb_jax.linalg.operators import Operator, Sparse
@@ -89,4 +89,4 @@ def packed(root: PyTree) -> PyTree:
         strips = (_strips(node.known, node.values, axis) for axis in (0, 1))
         return Packed(node.values, node.rows, node.columns, node.extent, node.known, *strips)
 
-    return jax.tree.map(pack, root, is_leaf=lambda node: isinstance(node, Sparse))
+    return map_nodes(Sparse, pack, root)

@@ -12,7 +12,7 @@ from fastfb_jax.base import settings
 from fastfb_jax.base.struct import Struct, static
 from fastfb_jax.linalg.frames import Frame
 from fastfb_jax.linalg.indexing import paste, take
-from fastfb_jax.linalg.operators import Operator, SymmetricPart
+from fastfb_jax.linalg.operators import Derived, Operator, SymmetricPart
 from fastfb_jax.linalg.patterns import Pattern
 
 
@@ -156,7 +156,7 @@ def _spread(pattern: Pattern, partition: Partition, axis: int) -> _Spread | None
     return _Spread(Pattern(rows, columns, pattern.shape), kept, moved)
 
 
-class Rotated(Operator):
+class Rotated(Derived):
     """Qᵀ·M for axis 0, and M·Q for axis 1."""
 
     matrix: Operator
@@ -164,16 +164,8 @@ class Rotated(Operator):
     axis: int = static()
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.shape
-
-    @property
-    def cost(self) -> int:
-        return self.matrix.cost
-
-    @property
-    def stored(self) -> int:
-        return self.matrix.stored
+    def source(self) -> Operator:
+        return self.matrix
 
     def _spread(self) -> _Spread | None:
         pattern = self.matrix.pattern

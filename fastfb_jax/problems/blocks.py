@@ -10,7 +10,7 @@ import numpy as np
 
 from fastfb_jax.base import settings
 from fastfb_jax.base.loops import varying
-from fastfb_jax.base.struct import leaves_and_structure
+from fastfb_jax.base.struct import from_shapes, leaves_and_structure
 from fastfb_jax.functions.atoms import MATRIX_KINDS, SCALABLE_KINDS, TRIPLE_KINDS, Atom, Kind
 from fastfb_jax.linalg import frames
 from fastfb_jax.linalg.frames import Congruence, Explicit, Frame, LorentzFrame, Reflection, RotatedFrame
@@ -59,11 +59,9 @@ def outline(term: Term, dtype: Any) -> Outline:
 
 @functools.lru_cache(4 * settings.CACHED_ANALYSES)
 def _outline(treedef: Any, types: tuple[Any, ...], dtype: Any) -> Outline:
-    found: list[Outline] = []
     term = treedef.unflatten(jax.ShapeDtypeStruct(*kind) for kind in types)
     # The atoms hold tracers, which must not outlive the trace.
-    jax.eval_shape(lambda term: found.append(_outlined(term.layout.size, term.atoms(dtype))), term)
-    return found[0]
+    return from_shapes(lambda term: _outlined(term.layout.size, term.atoms(dtype)), term)
 
 
 def _outlined(size: int, found: list[Atom]) -> Outline:

@@ -1,21 +1,15 @@
 """Maps that become plain ones inside the solve, so that the data's dtype does not round them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from fastfb_jax.base import meshes
-from fastfb_jax.base.batching import map_in_blocks
-from fastfb_jax.base.loops import varying
-from fastfb_jax.base.struct import PyTree
+from fastfb_jax.base.struct import PyTree, map_nodes
 from fastfb_jax.compat.closures import Traced
-from fastfb_jax.linalg.operators import Dense, MatrixFree, Operator, Sparse
-from fastfb_jax.linalg.patterns import Pattern
+from fastfb_jax.linalg.operators import Dense, Derived, MatrixFree, Operator, Sparse
 
 
-class Deferred(Operator):
+class Deferred(Derived):
     """The plan sees the map that it will be."""
 
     given: Operator
@@ -24,8 +18,8 @@ class Deferred(Operator):
         raise NotImplementedError
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.given.shape
+    def source(self) -> Operator:
+        return self.given
 
     def entries(self) -> jax.Array:
         return self.formed().entries()
@@ -61,27 +55,11 @@ class Tabulated(Deferred):
         return self.given.adjoint(y)
 
     def formed(self) -> Operator:
-        given, (rows, columns) = self.given, self.shape
-        assert isinstance(given, MatrixFree)
-        if rows < columns:
-            return Dense(on_identity(given.adjoint, rows, given.dtype, given))
-        return Dense(on_identity(given.apply, columns, given.dtype, given).T)
+        return Dense(self.given.dense())
 
 
 class Multiple(Deferred):
     factor: jax.Array
-
-    @property
-    def cost(self) -> int:
-        return self.given.cost
-
-    @property
-    def stored(self) -> int:
-        return self.given.stored
-
-    @property
-    def pattern(self) -> Pattern | None:
-        return self.given.pattern
 
     def apply(self, x: jax.Array) -> jax.Array:
         return self.factor * self.given.apply(x)
@@ -96,23 +74,8 @@ class Multiple(Deferred):
             example = jax.ShapeDtypeStruct(m.shape[1:], m.dtype)
             return m.replace(function=Traced(lambda x: self.factor * m.apply(x), example))
 
-        return each(Dense | Sparse | MatrixFree, times, formed(self.given))
-
-
-def each(kind: Any, function: Callable[[Any], Operator], root: PyTree) -> PyTree:
-    """Change the outermost maps of a kind in a tree."""
-    return jax.tree.map(
-        lambda m: function(m) if isinstance(m, kind) else m, root, is_leaf=lambda m: isinstance(m, kind)
-    )
+        return map_nodes(Dense | Sparse | MatrixFree, times, formed(self.given))
 
 
 def formed(root: PyTree) -> PyTree:
-    return each(Deferred, lambda m: m.formed(), root)
-
-
-def on_identity(product: Callable[[jax.Array], jax.Array], size: int, dtype: Any, data: PyTree) -> jax.Array:
-    """The product with each unit vector, as rows. `data` holds what it reads."""
-    identity = varying(jnp.eye(size, dtype=dtype))
-    # All columns at once would need as much memory on each device as the whole of a sharded data matrix.
-    block = -(-size // meshes.device_count(data))
-    return jax.vmap(product)(identity) if block == size else map_in_blocks(product, identity, block)
+    return map_nodes(Deferred, lambda m: m.formed(), root)

@@ -16,7 +16,7 @@ import numpy as np
 
 from fastfb_jax.base.struct import Struct, instances, static
 from fastfb_jax.compat.closures import Traced
-from fastfb_jax.functions.atoms import GRADED_KINDS
+from fastfb_jax.functions.atoms import GRADED_KINDS, Atom
 from fastfb_jax.functions.base import Function
 from fastfb_jax.linalg import operators, tree
 from fastfb_jax.linalg.compensated import Pair, combination
@@ -318,6 +318,10 @@ class Form(Struct):
         parts = (self.split(part) for part in (v, steps, factors) if part is not None)
         rotations, values = zip(*map(blocks.diagonalised, (self.f, self.g), *parts), strict=True)
         return Rotations(*rotations), join(*values)
+
+    def atoms(self) -> list[Atom]:
+        """Of F."""
+        return [*self.f.atoms(self.dtype), *(atom.moved(len(self.q)) for atom in self.g.atoms(self.dtype))]
 
     def outlines(self) -> tuple[blocks.Outline, blocks.Outline]:
         return blocks.outline(self.f, self.dtype), blocks.outline(self.g, self.dtype)

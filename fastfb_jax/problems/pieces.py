@@ -56,8 +56,7 @@ def is_curved(form: Form) -> bool:
 
 def pieces(form: Form) -> tuple[Pieces, jax.Array | None]:
     """F(z) is their function plus ½·k·z², for the second result k, up to a constant."""
-    size = form.K.shape[1]
-    atoms = [*form.f.atoms(form.dtype), *(atom.moved(size) for atom in form.g.atoms(form.dtype))]
+    atoms = form.atoms()
 
     def joined(values: tuple[Any, ...]) -> jax.Array:
         pairs = zip(values, atoms, strict=True)

@@ -10,20 +10,18 @@ import jax
 import jax.numpy as jnp
 
 from fastfb_jax.base import settings
-from fastfb_jax.base.struct import PyTree, Struct, instances
-from fastfb_jax.compat import affinity, dependence
+from fastfb_jax.base.struct import PyTree, Struct, instances, map_nodes
+from fastfb_jax.compat import affinity
 from fastfb_jax.compat.closures import Traced
 from fastfb_jax.functions.base import Function, holds_users
 from fastfb_jax.functions.calculus import Scaled, SeparableSum, Shifted, Tilted, Zero
 from fastfb_jax.functions.smooth import Composed, LeastSquares, Quadratic, Sum
 from fastfb_jax.linalg import matrices, operators, tree
-from fastfb_jax.linalg.colouring import colouring
 from fastfb_jax.linalg.kkt.choice import choose_solver
 from fastfb_jax.linalg.kkt.solver import Usage
 from fastfb_jax.linalg.operators import MatrixFree, Operator
-from fastfb_jax.linalg.patterns import Pattern, is_worth_knowing
 from fastfb_jax.linalg.tree import Layout
-from fastfb_jax.problems.deferred import Multiple, Tabulated, each
+from fastfb_jax.problems.deferred import Multiple, Tabulated
 from fastfb_jax.problems.form import Form, Structure
 from fastfb_jax.problems.terms import Term
 from fastfb_jax.problems.types import Composite
@@ -67,7 +65,7 @@ def stored_curvature(h: Any, layout: Layout, dtype: Any, read_pattern: bool) -> 
 
 def _parted(function: Function | None) -> tuple[Function | None, Function | None]:
     """What keeps its prox, and the blocks whose prox is a linear solve. Those are better off in h."""
-    if function is None or not instances(LeastSquares | Quadratic, function):  # type: ignore[arg-type]
+    if function is None or not instances(LeastSquares | Quadratic, function):
         return function, None
     if function._smooth:
         return Zero(), function
@@ -96,7 +94,7 @@ def gathered(form: Form, h: Function | None, read_pattern: bool) -> Form:
         return form
     if found := stored_curvature(h, layout, form.dtype, read_pattern):
         P, B, c = jax.lax.stop_gradient(found)
-        tilted = bool(c.size and instances(Tilted | Quadratic, h))  # type: ignore[arg-type]
+        tilted = bool(c.size and instances(Tilted | Quadratic, h))
         return form.replace(structure=structure.replace(P=P, B=B, quadratic=True), c=c, tilted=tilted)
     if any(staged.hides_traced_value for staged in instances(Traced, term)):
         return form
@@ -124,15 +122,9 @@ def _hessian_product(term: Term, v: jax.Array) -> jax.Array:
 
 
 def _hessian(term: Term, x: jax.ShapeDtypeStruct, read_pattern: bool) -> MatrixFree:
-    product, shape = affinity.bound(Traced(_hessian_product, term, x), term), (x.size, x.size)
-    found = (
-        dependence.pattern_of(product, shape, Pattern)
-        if read_pattern and is_worth_knowing(shape, 0)
-        else None
-    )
-    known = found if found is not None and colouring(found) is not None else None
-    diagonal = term.function.separable or dependence.is_entrywise(product)
-    return MatrixFree(product, shape, x.dtype, known, None, diagonal)
+    product = affinity.bound(Traced(_hessian_product, term, x), term)
+    P = MatrixFree.of(product, (x.size, x.size), x.dtype, read_pattern)
+    return P.replace(is_diagonal=P.is_diagonal or term.function.separable)
 
 
 def _has_factor(structure: Structure) -> bool:
@@ -157,7 +149,7 @@ def tabulated(form: Form) -> Form:
             )
             return Tabulated(m) if wanted else m
 
-        K, P, B = each(MatrixFree | Tabulated, one, (structure.K, structure.P, structure.B))
+        K, P, B = map_nodes(MatrixFree | Tabulated, one, (structure.K, structure.P, structure.B))
         return structure.replace(K=K, P=P, B=B)
 
     # A function that reads as many numbers as its matrix has loses nothing by it.

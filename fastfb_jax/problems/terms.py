@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fastfb_jax.base.loops import varying
-from fastfb_jax.base.struct import PyTree, Struct, static
+from fastfb_jax.base.struct import PyTree, Struct, map_nodes, static
 from fastfb_jax.compat.closures import Traced, holds_opaque
 from fastfb_jax.functions import atoms
 from fastfb_jax.functions.atoms import Atom
@@ -26,12 +26,10 @@ class Origin(Set):
 
     _ignores_parts: ClassVar[bool] = True
 
+    separable = True
+
     def project(self, x: PyTree) -> PyTree:
         return jax.tree.map(jnp.zeros_like, x)
-
-    @property
-    def separable(self) -> bool:
-        return True
 
     def _domain_support(self, y: PyTree) -> tuple[PyTree, Any]:
         return y, 0.0
@@ -91,12 +89,9 @@ class Staged(Function):
 
 
 def _skeleton(function: Function) -> Function:
-    def is_inner(node: Any) -> bool:
-        return node is not function and isinstance(node, Function)
-
-    if holds_opaque(jax.tree.map(lambda node: None if is_inner(node) else node, function, is_leaf=is_inner)):
+    if holds_opaque(map_nodes(Function, lambda _: None, function, below=True)):
         return Staged(None, None, function.separable)
-    return jax.tree.map(lambda node: _skeleton(node) if is_inner(node) else node, function, is_leaf=is_inner)
+    return map_nodes(Function, _skeleton, function, below=True)
 
 
 def stage_map(

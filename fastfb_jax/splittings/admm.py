@@ -47,9 +47,7 @@ class DouglasRachfordSplit(Split):
     offset: jax.Array  # image + W⁻¹·(∇h(x̄) + Kᵀλ̄, −λ̄)
     one_array: bool = static()  # whether v is flat, or a `DouglasRachfordIterate`
 
-    @property
-    def has_forward(self) -> bool:
-        return False
+    has_forward = False
 
     def forward(self, z: PyTree) -> None:
         return None

@@ -120,9 +120,7 @@ class ExactSplit(Split):
     active: ActiveSet
     most_pivots: jax.Array
 
-    @property
-    def has_forward(self) -> bool:
-        return False
+    has_forward = False
 
     def forward(self, z: PyTree) -> None:
         return None
@@ -140,7 +138,7 @@ class ExactSplit(Split):
             )
         correction = dot(shortfall, basis.T)
         x = centre + correction
-        mu, dual = form.split(self._subgradient(column * x, multipliers))
+        mu, dual = form.split(self._subgradient(form.image(column * x), multipliers))
         if form.dtype == jnp.float64:
             pull = form.gradient(column * x) + mu + form.K.adjoint(dual)
         else:
@@ -152,18 +150,14 @@ class ExactSplit(Split):
     def backward(self, y: jax.Array, force: None) -> jax.Array:
         return self.evaluate(y, force).z
 
-    def _subgradient(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        return (
-            y / self.units if self.curvature is None else y / self.units + self.curvature * self.form.image(x)
-        )
+    def _subgradient(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        return y / self.units if self.curvature is None else y / self.units + self.curvature * z
 
     def certify(self, evaluation: Resolvent) -> Point:  # type: ignore[override]
         (basis, y, kinks), scaled = evaluation.found.active, self.problem.pieces
         nearest = jnp.clip(self.problem.image(evaluation.found.x), *scaled.points_with(y))
         z = self.units * basis.by_row(kinks, nearest)
-        return self.form.point(
-            z, y / self.units if self.curvature is None else y / self.units + self.curvature * z
-        )
+        return self.form.point(z, self._subgradient(z, y))
 
     def conflict(self, found: pivots.Result, point: Point) -> jax.Array:
         """Multipliers that combine the blocked row, or else the most violated, with the active ones."""

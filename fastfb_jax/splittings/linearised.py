@@ -57,9 +57,7 @@ class LinearisedSplit(Split):
     sigma: jax.Array
     misfit_step: jax.Array
 
-    @property
-    def has_forward(self) -> bool:
-        return False
+    has_forward = False
 
     def forward(self, z: Lifted) -> None:
         return None
@@ -123,10 +121,8 @@ class Linearised(Splitting):
         if form.structure.is_uniform:
             # A step then reads no vector of steps.
             columns, rows = jnp.min(columns), jnp.min(rows) if rows.size else rows
-        tau, sigma = (
-            columns * base.safe_step(steps.primal_weight * norm + steps.lipschitz),
-            steps.primal_weight / norm,
-        )
+        tau = columns * base.safe_step(steps.primal_weight * norm + steps.lipschitz)
+        sigma = steps.primal_weight / norm
         for matrix, power in ((form.structure.P, 1), (form.structure.B, 2)):
             if matrix and matrix.scales_entries:
                 tau = tau / (1 + tau * matrix.row_sums(form.dtype) ** power)

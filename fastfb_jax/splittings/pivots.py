@@ -177,11 +177,9 @@ def _pivot(problem: Subproblem, most: jax.Array, state: _State) -> _State:
         (drops | swaps, adds, blocked, length, moved, k, row, slot, value, changes)
     )
 
-    x, at_slot, at_row = (
-        state.x - length * direction.move,
-        positions(len(y)) == k,
-        positions(len(state.y)) == row,
-    )
+    x = state.x - length * direction.move
+    at_slot = positions(len(y)) == k
+    at_row = positions(len(state.y)) == row
     held = jnp.concatenate([jnp.clip(y - length * fall, least, greatest)[None], state.held[1:]])
     new = jnp.stack([moved, entering.least, entering.most, entering.kink])
     held = jnp.where((at_slot & adds)[None], new[:, None], held)

@@ -51,7 +51,7 @@ class Barrier:
 
 
 def barriers(form: Form, point: Point) -> list[Barrier]:
-    atoms = [*form.f.atoms(form.dtype), *(atom.moved(point.size) for atom in form.g.atoms(form.dtype))]
+    atoms = form.atoms()
     # Only single entries are merged across f and g, whose rotations are apart.
     single = merged([atom for atom in atoms if atom.entries.shape[1] == 1], form.dtype)
     return [Barrier(atom, point) for atom in single + [atom for atom in atoms if atom.entries.shape[1] > 1]]

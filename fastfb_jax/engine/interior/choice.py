@@ -1,9 +1,7 @@
 """Which problems take interior-point steps, and when."""
 
-import jax
-
 from fastfb_jax.base import settings
-from fastfb_jax.base.struct import instances
+from fastfb_jax.base.struct import from_shapes, instances
 from fastfb_jax.engine.interior.sets import SETS
 from fastfb_jax.engine.newton import schedule, system
 from fastfb_jax.engine.state import Options, SolverData
@@ -53,11 +51,7 @@ def _is_sparse(form: Form) -> bool:
 
 def _is_tiny(form: Form) -> bool:
     """Judged as the stages will see it, with its small matrices made dense."""
-    found = []
-    jax.eval_shape(
-        lambda s: found.append(system.is_small(form.replace(structure=s.compact()))), form.structure
-    )
-    return found[0]
+    return from_shapes(lambda s: system.is_small(form.replace(structure=s.compact())), form.structure)
 
 
 def first_pass(data: SolverData) -> int:

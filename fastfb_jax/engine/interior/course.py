@@ -20,7 +20,7 @@ from fastfb_jax.engine.interior.step import Step
 from fastfb_jax.engine.newton import schedule
 from fastfb_jax.engine.residuals import Residuals
 from fastfb_jax.engine.solution import Status
-from fastfb_jax.engine.state import RUNNING, SolverData
+from fastfb_jax.engine.state import SolverData, first_ending
 
 SOLUTION, LEAST_VIOLATION, NEAREST_RAY = range(3)
 
@@ -119,9 +119,7 @@ def advanced(
         Status.UNBOUNDED: has_ray & found,
         Status.MAX_ITER: ends,
     }
-    status = jnp.asarray(RUNNING, jnp.int32)
-    for code, condition in reversed(endings.items()):
-        status = jnp.where(condition, jnp.int32(code), status)
+    status = first_ending(endings)
     more = jnp.where(attempts | goes_on | projecting, jnp.maximum(course.newton - 1, 1), 0)
     course = Course(
         status=status,

@@ -63,11 +63,9 @@ class System:
         self._Q = Rotations(Rotation(frames[:count], x.partition), Rotation(frames[count:], u.partition))
         scaled, alpha, beta = self._Q.scaled(factors), lines.alpha, lines.beta
         rho, delta = proximal.epsilon / t, jnp.where(self._is_x, proximal.epsilon, proximal.of_rows) * t
-        a, b, force = (
-            alpha + delta * beta,
-            beta + rho * alpha,
-            jnp.pad(scaled.x.into(force), (0, len(point.u))),
-        )
+        a = alpha + delta * beta
+        b = beta + rho * alpha
+        force = jnp.pad(scaled.x.into(force), (0, len(point.u)))
         self._alpha, self._beta, self._rho, self._delta, self._a, self._b, weights, self.force = fuse(
             (alpha, beta, rho, delta, a, b, b / a, force)
         )

@@ -211,8 +211,7 @@ def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _St
             found.sound & ~newton,
         )
     )
-    shown = course.iterations, best.total
-    monitor.update(data.monitor, *(jnp.where(before.status == RUNNING, value, 0) for value in shown))
+    monitor.update(data.monitor, before.status == RUNNING, course.iterations, best.total)
     origin, first_pairs, first_weight = _start(data, jnp.int32(LEAST_VIOLATION))
     moved = loops.select(moves, (target, found.pairs), (state.point, state.pairs))
     point, pairs = loops.select(restarts, (origin, first_pairs), moved)

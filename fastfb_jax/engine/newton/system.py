@@ -18,8 +18,7 @@ from fastfb_jax.linalg.kkt.reduction import Primal
 from fastfb_jax.linalg.kkt.solver import Analysis, Usage
 from fastfb_jax.linalg.kkt.sparse import SparseLDL
 from fastfb_jax.linalg.kkt.system import KKTSystem
-from fastfb_jax.linalg.operators import Dense, empty
-from fastfb_jax.problems.deferred import on_identity
+from fastfb_jax.linalg.operators import Dense, empty, on_identity
 from fastfb_jax.problems.form import Form
 
 # A CPU takes many instances at once if a step reads no more numbers than this for each.
