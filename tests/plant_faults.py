@@ -23,7 +23,7 @@ FAULTS = {
     "a margin may be rounding": (PROOFS, "+ CERTIFICATE_ROUNDINGS * rounding", "+ 0"),
     "weights may have any sign": (
         PROOFS,
-        "weights, row_support = form.g.domain_support(difference)",
+        "weights, row_support = form.g.domain_support(_cancelling(form, scales, difference))",
         "weights, row_support = difference, (point.u * difference).sum()",
     ),
     "a ray may be curved": (PROOFS, "flat & descends &", "descends &"),

@@ -20,7 +20,7 @@ from tests.test_as_users_run import run
 
 pytestmark = pytest.mark.quick
 
-# On JAX 0.10, and on later versions.
+# On JAX 0.10.2, and on later versions.
 BUDGETS = {
     "dense QP": (215, 190),
     "dense QP with gradient": (355, 325),
@@ -35,7 +35,17 @@ BUDGETS = {
     "exponential cones": (396, 351),
     "wide lasso": (435, 420),
     "matrix-free": (247, 243),
-    "deblurring": (233, 226),
+    "deblurring": (231, 224),
+}
+# The compiler of JAX 0.10.0 fuses less in these.
+OLDEST = {
+    "dense QP": 227,
+    "dense QP with gradient": 359,
+    "batch of tiny QPs": 241,
+    "dense QP on an accelerator": 246,
+    "entropy": 172,
+    "matrix-free": 249,
+    "deblurring": 346,
 }
 
 
@@ -106,4 +116,5 @@ def count(name):
 def test_a_program_keeps_to_its_budget(name, pytestconfig):
     script = f"from tests.test_budgets import count; print(count({name!r}))"
     kernels = count(name) if pytestconfig.getoption("--jax-defaults") else int(run(script))
-    assert 0 < kernels <= BUDGETS[name][jax.__version_info__ >= (0, 11)]
+    budget = BUDGETS[name][jax.__version_info__ >= (0, 11)]
+    assert 0 < kernels <= (OLDEST.get(name, budget) if jax.__version_info__ < (0, 10, 2) else budget)

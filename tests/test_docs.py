@@ -1,5 +1,6 @@
-"""The `python` blocks of each page run, in order. Those marked `py` run with the slow tests."""
+"""The `python` blocks of each page run, in order. Those marked `py` need a process of their own."""
 
+import importlib.util
 import re
 import subprocess
 import sys
@@ -9,7 +10,6 @@ import jax
 import pytest
 
 from benchmarks import publishing
-from tests.problems import slow
 
 ROOT = Path(__file__).parents[1]
 PATHS = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -22,6 +22,7 @@ def blocks_of(page, language="python"):
 
 
 EXAMPLES = {page: blocks_of(page) for page in PAGES}
+APART = [page for page in PAGES if blocks_of(page, "py")]
 
 
 def run_blocks(page, blocks, folder, monkeypatch):
@@ -34,19 +35,22 @@ def run_blocks(page, blocks, folder, monkeypatch):
 
 # The README runs in `test_as_users_run.py`.
 @pytest.mark.parametrize(
-    "page", [page for page, blocks in EXAMPLES.items() if blocks and page != "README.md"]
+    "page", [page for page, blocks in EXAMPLES.items() if blocks and page not in ("README.md", *APART)]
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     with jax.enable_x64("jax_enable_x64" in "".join(EXAMPLES[page])), jax.numpy_rank_promotion("allow"):
         run_blocks(page, EXAMPLES[page], tmp_path, monkeypatch)
 
 
-@slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page, "py")])
+def lacks_a_peer(block):
+    peers = {"jaxopt", "qpax"} & set(re.findall(r"^import (\w+)", block, re.MULTILINE))
+    return not all(map(importlib.util.find_spec, peers))
+
+
+@pytest.mark.parametrize("page", APART)
 def test_every_block_runs_in_a_fresh_process_with_four_devices(page, tmp_path, monkeypatch):
-    script = "\n".join(blocks_of(page, "py|python"))
-    for peer in {"jaxopt", "qpax"} & set(re.findall(r"^import (\w+)", script, re.MULTILINE)):
-        pytest.importorskip(peer)
+    script = "\n".join(block for block in blocks_of(page, "py|python") if not lacks_a_peer(block))
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "4")
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 

@@ -58,11 +58,13 @@ def stored(archive):
     return unpickled(archive)
 
 
-# `test_docs.py` already runs each page that still holds the same program.
-@pytest.mark.parametrize(
-    ("name", "page"),
-    [key for key, code in PROGRAMS.items() if not "".join(EXAMPLES.get(key[1], [])).startswith(code)],
-)
+def runs_elsewhere(name, page):
+    """Whether the page begins with the same program in a later format, or in `test_docs.py`."""
+    later = [PROGRAMS.get((other, page), "") for other in ARCHIVES if other > name]
+    return any(code.startswith(PROGRAMS[name, page]) for code in [*later, "".join(EXAMPLES.get(page, []))])
+
+
+@pytest.mark.parametrize(("name", "page"), [key for key in PROGRAMS if not runs_elsewhere(*key)])
 def test_a_documented_program_runs(name, page, tmp_path, monkeypatch):
     run_blocks(page, [PROGRAMS[name, page]], tmp_path, monkeypatch)
 
