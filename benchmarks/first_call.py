@@ -56,10 +56,18 @@ SOLVERS = ("fastfb", "qpax")
 ACCURACY = 1e-2
 
 
-def first_call(solver: str, call: Call) -> tuple[float, int | None, np.ndarray]:
-    """The seconds, the fused kernels and the first x. Imports and the start of JAX's backend are left out."""
+def started_jax() -> Any:
+    """At its defaults, with no cache, and with its backend running."""
     os.environ |= {"JAX_ENABLE_X64": "False", "JAX_ENABLE_COMPILATION_CACHE": "False"}
     import jax
+
+    jax.jit(jax.numpy.linalg.cholesky)(jax.numpy.eye(2)).block_until_ready()
+    return jax
+
+
+def first_call(solver: str, call: Call) -> tuple[float, int | None, np.ndarray]:
+    """The seconds, the fused kernels and the first x. Imports and the start of JAX's backend are left out."""
+    jax = started_jax()
     import qpax
 
     import fastfb_jax as fb
@@ -80,7 +88,6 @@ def first_call(solver: str, call: Call) -> tuple[float, int | None, np.ndarray]:
         jax.numpy.asarray((batch.own if call.count > 1 else batch.first)[name], "float32")
         for name in "PqAbGh"
     ]
-    jax.jit(jax.numpy.linalg.cholesky)(jax.numpy.eye(2)).block_until_ready()
     function = jax.grad(loss, range(len(data)), has_aux=True) if call.gradient else solve
     began = time.perf_counter()
     function = jax.jit(function).lower(*data).compile() if call.jit else function
@@ -109,9 +116,7 @@ def row(call: Call, repeats: int) -> list[Any]:
 
 def first_heavy_call(name: str) -> tuple[float, int]:
     """The seconds and the fused kernels, once the gradient is checked. CVXPY's own work is left out."""
-    os.environ |= {"JAX_ENABLE_X64": "False", "JAX_ENABLE_COMPILATION_CACHE": "False"}
-    import jax
-
+    jax = started_jax()
     import fastfb_jax as fb
     from benchmarks.layers import problems, run
     from benchmarks.structured import learning
@@ -130,7 +135,6 @@ def first_heavy_call(name: str) -> tuple[float, int]:
         states = starts.size * learning.HORIZON
         function = lambda model: learning.ours(model, starts[0])[:states] ** 2 / 2  # noqa: E731
     data = jax.tree.map(jax.numpy.asarray, data)
-    jax.jit(jax.numpy.linalg.cholesky)(jax.numpy.eye(2)).block_until_ready()
     began = time.perf_counter()
     compiled = jax.jit(jax.grad(lambda data: function(data).sum())).lower(data).compile()
     gradients = jax.block_until_ready(compiled(data))

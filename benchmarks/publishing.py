@@ -64,10 +64,13 @@ def choose_cases(
     return names, options.output
 
 
+def code_blocks(text: str, language: str = "python") -> list[str]:
+    return re.findall(rf"^```(?:{language})\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
 def page_blocks(page: str) -> list[str]:
     """The `python` blocks of a page of the manual."""
-    text = (MANUAL / f"{page}.md").read_text(encoding="utf-8")
-    return re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    return code_blocks((MANUAL / f"{page}.md").read_text(encoding="utf-8"))
 
 
 def run_blocks(blocks: Sequence[str], earlier: SimpleNamespace | None = None, **changes: Any) -> Any:

@@ -18,7 +18,7 @@ PAGES = {path.name: path.read_text(encoding="utf-8") for path in PATHS}
 
 
 def blocks_of(page, language="python"):
-    return re.findall(rf"^```(?:{language})\n(.*?)^```", PAGES[page], re.MULTILINE | re.DOTALL)
+    return publishing.code_blocks(PAGES[page], language)
 
 
 EXAMPLES = {page: blocks_of(page) for page in PAGES}
