@@ -51,7 +51,8 @@ def batched(model: problems.Model, solver: str, tol: float | None) -> Callable[.
         # Left to choose, it takes its active-set method, which is slower here and ignores cones.
         return CvxpyLayer(*arguments, solver=solver, solver_args={"solver": "ipm", "ipm_settings": gaps})
     options = {"eps": tol} if solver == "SCS" else gaps
-    return CvxpyLayer(*arguments, solver_args={"solve_method": solver, "mode": "dense", **options})
+    options |= {"solve_method": solver, "mode": "dense"}
+    return CvxpyLayer(*arguments, solver="DIFFCP", solver_args=options)
 
 
 def turns(case: str, solver: str, reference: problems.Reference) -> Iterator[dict[str, Any]]:

@@ -33,7 +33,7 @@ def test_a_float32_batch_agrees_with_cvxpylayers_and_differences(make, size):
     reference, arguments = problems.reference(model), (model.problem, model.parameters, [model.variable])
     layer, peer = (
         fb.cvxpy_layer(*arguments),
-        CvxpyLayer(*arguments, solver_args={"eps": 1e-11, "mode": "dense"}),
+        CvxpyLayer(*arguments, solver="DIFFCP", solver_args={"eps": 1e-11, "mode": "dense"}),
     )
 
     def loss(values):

@@ -66,7 +66,7 @@ def canonicalise(
     outputs = _outputs(problem, program, chain.reductions, variables, probes)
     duals = [_reading(found, shape[0]) for found in probes]
     read = _entries_read(duals), _entries_read([output.reading for output in outputs if not output.is_dual])
-    cones, kept = epigraphs.eliminated(cones_of(program), tensors, shape, read)
+    cones, kept = epigraphs.eliminated(cones_of(program, program.A), tensors, shape, read)
     (P, q, A), m, n = epigraphs.restricted(tensors, kept), len(kept.rows), len(kept.columns)
     maps, small = row_maps(cones), max(m, n) * n <= settings.SMALL_MATRIX
     return Program(

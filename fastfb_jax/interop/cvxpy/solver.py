@@ -145,8 +145,8 @@ class WithoutBounds(ConicInterface):
     BOUNDED_VARIABLES = False
 
 
-def cones_of(program: Any) -> Cones:
-    """Those of CVXPY's parametrised cone program."""
+def cones_of(program: Any, tensor: Any) -> Cones:
+    """Those of CVXPY's cone program. The tensor has a row for each entry of [−A, b], column by column."""
     dims = program.cone_dims
     return Cones(
         equalities=dims.zero,
@@ -155,26 +155,31 @@ def cones_of(program: Any) -> Cones:
         semidefinite=[constraint.args[0].shape for constraint in program.constr_map[PSD]],
         exponential=dims.exp,
         power=dims.p3d,
-        rotated=_rotated(program, dims.zero + dims.nonneg, dims.soc),
+        rotated=_rotated(tensor, program.constr_size, dims.zero + dims.nonneg, dims.soc),
     )
 
 
-def _rotated(program: Any, start: int, sizes: list[int]) -> tuple[int, ...]:
+def _rotated(tensor: Any, height: int, start: int, sizes: list[int]) -> tuple[int, ...]:
     """CVXPY writes ‖x‖² ≤ a·b with the rows a + b and a − b, whose entries differ only in their signs."""
     first = (start + np.cumsum([0, *sizes])[:-1])[np.array(sizes, int) > 2]
     if not len(first):
         return ()
-    terms = scipy.sparse.coo_array(program.A)
-    column, row = np.divmod(terms.row.astype(np.int64), program.constr_size)
+    terms = scipy.sparse.coo_array(tensor)
+    column, row = np.divmod(terms.row.astype(np.int64), height)
     keys, place = np.unique(column * terms.shape[1] + terms.col, return_inverse=True)
-    rows = scipy.sparse.csr_array((np.abs(terms.data), (row, place)), (program.constr_size, len(keys)))
+    rows = scipy.sparse.csr_array((np.abs(terms.data), (row, place)), (height, len(keys)))
     return tuple(first[abs(rows[first] - rows[first + 1]).sum(axis=1) == 0].tolist())
 
 
 def _translated(data: Any) -> tuple[Problem, scipy.sparse.sparray]:
     """The problem, and the matrix that takes its dual to the cone program's."""
-    cones, P = cones_of(data[keys.PARAM_PROB]), data.get(keys.P)
-    A, b, maps = scipy.sparse.csr_array(data[keys.A]), np.atleast_1d(data[keys.B]), row_maps(cones)
+    A, b, P = scipy.sparse.csr_array(data[keys.A]), np.atleast_1d(data[keys.B]), data.get(keys.P)
+    program = data[keys.PARAM_PROB]
+    # CVXPY's DIFFENGINE backend has only values. A tensor keeps the cones the same for all parameters.
+    if (tensor := getattr(program, "A", None)) is None:
+        tensor = scipy.sparse.hstack([-A, b[:, None]]).reshape((-1, 1), order="F")
+    cones = cones_of(program, tensor)
+    maps = row_maps(cones)
     problem = translate(
         cones,
         Quadratic(P if P is not None and P.nnz else None, data[keys.C]),
