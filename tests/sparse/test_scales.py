@@ -42,7 +42,11 @@ def test_risk_parity():
 def test_proportional_fairness():
     rng = np.random.default_rng(1)
     A = rng.uniform(size=(100, 4, 6)) * scaled(rng, (1, 6), 6) * scaled(rng, (4, 1), 3)
-    found = solved(lambda A: fb.Composite(fb.LogBarrier(), A=A, g=fb.Box(None, 1.0)), A)
+    # The cost is far too small to say how large the prices are.
+    cost = A.min(1) * np.repeat([0, 1e-12], 50)[:, None]
+    found = solved(
+        lambda A, c: fb.Composite(fb.LogBarrier(), fb.Linear(c), A=A, g=fb.Box(None, 1.0)), A, cost
+    )
     assert found.success.all()
     assert_allclose(np.einsum("bi,bij,bj->bj", found.dual, A, found.x), 1, rtol=1e-5)
     assert_allclose(np.max(A @ found.x[..., None], (1, 2)), 1, rtol=1e-5)

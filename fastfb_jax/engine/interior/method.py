@@ -130,9 +130,13 @@ def _start(data: SolverData, problem: jax.Array) -> tuple[Point, list[Pair], jax
     """The origin, the pairs there, and the ratio of dual to primal size."""
     form, scales, primal = data.form, data.scales, data.scales.primal_floor
     dual = jnp.maximum(scales.dual_floor, scales.curvature * primal)
-    dual = dual * jnp.where(problem == LEAST_VIOLATION, AUXILIARY_SCALE(form.dtype), 1)
     origin = form.point(join(jnp.zeros_like(form.q), -form.b), jnp.zeros_like(scales.units))
-    return origin, [b.start(scales.units, primal, dual) for b in barriers(form, origin)], dual / primal
+    atoms = barriers(form, origin)
+    # A logarithm pushes with its weight over its argument, whatever the other terms are.
+    for weight in (atom.set.weight for atom in atoms if atom.set.weight is not None):
+        dual = jnp.maximum(dual, jnp.max(weight) / primal)
+    dual = dual * jnp.where(problem == LEAST_VIOLATION, AUXILIARY_SCALE(form.dtype), 1)
+    return origin, [atom.start(scales.units, primal, dual) for atom in atoms], dual / primal
 
 
 def _stepped(data: SolverData, shared: Shared, state: _State, point: Point) -> Step:
