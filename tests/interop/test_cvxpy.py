@@ -169,6 +169,17 @@ def test_cones_of_one_size_are_stacked(translated):
     assert np.isfinite(translated[0].b).all()
 
 
+@pytest.mark.parametrize("parametrised", [False, True])
+def test_a_bound_on_squares_is_a_rotated_cone(parametrised, translated):
+    x, t = cp.Variable(3), cp.Variable()
+    cost = cp.Parameter(value=2.0) if parametrised else 2.0
+    problem = cp.Problem(
+        cp.Minimize(t - cost * cp.sum(x)), [cp.quad_over_lin(x, t) <= 1 / 9, cp.norm(x) <= 1]
+    )
+    assert problem.solve(solver=fb.CvxpySolver()) == pytest.approx(-1 / 3, abs=1e-6)
+    assert {RotatedCone, fb.SecondOrderCone} <= set(map(type, translated[0].g.function.functions))
+
+
 def test_quadratic_objective_and_bounds_need_no_rows(translated):
     x = cp.Variable(2, bounds=[0, 1])
     cp.Problem(cp.Minimize(cp.sum_squares(x) - 4 * x[0] - x[1])).solve(solver=fb.CvxpySolver())

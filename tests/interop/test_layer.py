@@ -100,6 +100,14 @@ def test_a_plain_call_gives_nan_where_there_is_no_solution():
     assert np.isnan(x).all() and np.isnan(price)
 
 
+def test_a_problem_without_parameters():
+    x = cp.Variable(3)
+    layer = fb.cvxpy_layer(
+        cp.Problem(cp.Minimize(cp.sum_squares(x - np.array([1, -2, 3]))), [x >= 0]), [], [x]
+    )
+    np.testing.assert_allclose(layer()[0], [1, 0, 3], atol=1e-5)
+
+
 def test_matrices_stay_shared_and_sparse():
     model = problems.control(np.random.default_rng(0), 7, 60)
     layer = fb.cvxpy_layer(model.problem, model.parameters, [model.variable])

@@ -30,6 +30,8 @@ from fastfb_jax.linalg.tree import Layout
 class _Symbolic(WithoutBounds):
     """With bounds, CVXPY also infers redundant ones for its own variables, which make the duals ambiguous."""
 
+    REQUIRES_PARAM_TENSORS = True
+
     def apply(self, problem: Any) -> tuple[Any, Any]:
         return self._prepare_data_and_inv_data(problem)[1:]
 
