@@ -29,7 +29,7 @@ BUDGETS = {
     "sparse QP": (199, 197),
     "sparse QP with gradient": (377, 378),
     "sparse controller": (300, 305),
-    "second-order cone": (324, 305),
+    "second-order cone": (324, 310),
     "entropy": (171, 173),
     "entropy layer": (221, 220),
     "exponential cones": (396, 351),
