@@ -91,6 +91,7 @@ def with_slacks(P, q, G, h, weight):
 
 
 @given(generators, st.sampled_from(["elastic", "hinge", "quantile"]))
+@pytest.mark.slow
 def test_a_penalty_in_any_spelling_has_the_optimum_of_its_slack_form(rng, spelling):
     root, q, G, h = (rng.integers(-3, 4, size).astype(float) for size in ((N, N), N, (M, N), M))
     P, weight = root @ root.T + np.eye(N), rng.integers(1, 4, M).astype(float)

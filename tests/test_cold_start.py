@@ -94,6 +94,7 @@ def test_a_solve_from_it_is_a_cold_one(algorithm, x64_off):
         assert_allclose(found.dual, expected.dual, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_on_a_working_set_still_guesses_its_support(x64_off):
     def steps(c, given):
         problem = fb.Composite(fb.L1(20.0), fb.LeastSquares(WIDE, c))

@@ -80,6 +80,7 @@ def test_files_of_one_shape_share_a_program(n, compilations, tmp_path):
     assert compilations() == 1
 
 
+@pytest.mark.slow
 def test_the_manual_s_persistent_cache_serves_a_second_process(tmp_path):
     setting = re.search(
         r"^jax\.config\.update\(\"jax_compilation_cache_dir.*", (ROOT / "docs/index.md").read_text(), re.M

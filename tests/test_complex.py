@@ -58,6 +58,7 @@ def test_the_prox_of_a_norm_turns_with_its_argument(seed, step):
     np.testing.assert_allclose(group_prox(phase * z, step), phase * group_prox(z, step), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_constrained_lasso_and_its_gradient_in_complex64():
     A, b, B, c, dB = draw(1, (2, 10), 2, (6, 10), 6, (6, 10))
 
@@ -99,6 +100,7 @@ def test_a_derivative_reaches_a_complex_array_that_an_operator_closes_over():
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_of_sparse_images_is_recovered_from_half_of_their_spectra(x64_off):
     rng, (values,) = np.random.default_rng(3), draw(3, (3, 64, 64))
     images, mask = values * (rng.random(values.shape) < 0.03), rng.random((64, 64)) < 0.5
@@ -116,6 +118,7 @@ def test_a_batch_of_sparse_images_is_recovered_from_half_of_their_spectra(x64_of
 
 
 @pytest.mark.parametrize("form", [np.asarray, BCOO.fromdense, lambda B: lambda x: B @ x])
+@pytest.mark.slow
 def test_each_form_of_a_complex_matrix_gives_the_ridge_solution(form):
     B, c = draw(4, (7, 5), 7)
     solution = fb.solve(fb.Composite(fb.SquaredL2(), fb.LeastSquares(form(B), c)), jnp.zeros(5, complex))

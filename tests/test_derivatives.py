@@ -122,6 +122,7 @@ def test_first_and_second_derivatives_agree_with_clarabel(name):
 
 
 @pytest.mark.parametrize("name", INSTANCES)
+@slow
 def test_float32_gradients_are_within_one_percent(name):
     data = jax.tree.map(np.float32, INSTANCES[name][3])
     with jax.enable_x64(False):

@@ -11,6 +11,7 @@ from benchmarks.differential.families import APPLICATIONS
 
 
 @pytest.mark.parametrize("family", ["random-6-float64", "random-6-float32"])
+@pytest.mark.slow
 def test_no_false_status_and_no_bad_gradient(family):
     found = dict(differential.verdicts(family, range(240)))
     bad = ("false", "wrong gradient", "NaN gradient")
@@ -35,6 +36,7 @@ def minimiser(case, data):
 
 
 @pytest.mark.parametrize("family", ["random-6-float64", *APPLICATIONS])
+@pytest.mark.slow
 def test_reference_gradients_match_finite_differences(family):
     rng, checked = np.random.default_rng(0), 0
     for seed in range(6):

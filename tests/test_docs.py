@@ -35,7 +35,12 @@ def run_blocks(page, blocks, folder, monkeypatch):
 
 # The README runs in `test_as_users_run.py`.
 @pytest.mark.parametrize(
-    "page", [page for page, blocks in EXAMPLES.items() if blocks and page not in ("README.md", *APART)]
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page == "gallery.md"))
+        for page, blocks in EXAMPLES.items()
+        if blocks and page not in ("README.md", *APART)
+    ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     with jax.enable_x64("jax_enable_x64" in "".join(EXAMPLES[page])), jax.numpy_rank_promotion("allow"):

@@ -71,6 +71,7 @@ def test_the_trouble_is_named(problem, words):
     assert words in explained(problem)
 
 
+@pytest.mark.slow
 def test_running_out_of_steps_is_told_from_rounding():
     problem = qp([[2.3, 0.7], [0.7, 1.1]], A=(0.3, 0.9), b=0.1)
     for tell in (False, True):
@@ -81,6 +82,7 @@ def test_running_out_of_steps_is_told_from_rounding():
     assert "more than 1% off" in report and 'precision="float64"' in report
 
 
+@pytest.mark.slow
 def test_other_paths_and_pytrees():
     start = {"u": jnp.zeros(2), "v": jnp.zeros((1, 2))}
     smooth = fb.Composite(

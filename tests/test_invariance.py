@@ -195,6 +195,7 @@ def test_a_fit_that_float32_cannot_hold_is_not_called_solved():
     assert "move the origin" in fb.explain(fb.Composite(fb.Box(1e7, None), fit), far, max_iter=10_000)
 
 
+@pytest.mark.slow
 def test_a_rewritten_wide_lasso_has_the_same_solution():
     """The working set. B's last rows make Bᵀ·misfit the subgradient of a chosen x."""
     solve = jax.jit(lambda B, c, weight, x0: fb.solve(fb.Composite(fb.L1(weight), fb.LeastSquares(B, c)), x0))
@@ -227,6 +228,7 @@ def searches(budget):
     return rates, (np.log(rates) - level) / rates
 
 
+@pytest.mark.slow
 def test_an_objective_that_is_tiny_by_nature_is_minimised():
     y, budget, rates = cp.Variable(3), cp.Parameter(), searches(0)[0]
     problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(-cp.multiply(rates, y)))), [cp.sum(y) == budget, y >= 0])

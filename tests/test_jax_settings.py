@@ -120,6 +120,7 @@ def test_no_tracer_leaks(name):
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_a_loss_that_is_linear_in_a_piecewise_linear_solution_has_a_hessian(outer):
     def first(q):
         return fb.solve(fb.QP(jnp.eye(2), q, G=jnp.ones(2), h=1.0)).x[0]

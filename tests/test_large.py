@@ -45,6 +45,7 @@ def by_the_loop(work, steps, weight=None, seen=None):
 @pytest.mark.parametrize(
     ("blurred", "isotropic", "side"), [(True, False, 48), (True, True, 48), (False, True, 130)]
 )
+@pytest.mark.slow
 def test_a_photograph_is_restored_to_four_digits_in_few_steps(blurred, isotropic, side):
     work = Restoration(blurred, isotropic, side)
     solution = work.solve(work.data, work.varied)
@@ -53,6 +54,7 @@ def test_a_photograph_is_restored_to_four_digits_in_few_steps(blurred, isotropic
     assert_allclose([work.objective(solution.x), solution.objective], best, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_images_derivatives_agree_with_differences_of_the_loop():
     work, target = Restoration(True, True, 48), np.float32(photograph("china", 48))
     gains, seen = work.data
@@ -145,6 +147,7 @@ def test_a_batch_of_badly_scaled_sparse_regressions_with_their_derivatives(logis
         assert_allclose(slope, -np.sign(x[x != 0]) @ adjoint, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_large_logistic_fit_in_every_entry_point():
     rng = np.random.default_rng(0)
     B, labels = np.float32(rng.normal(size=(40, 1600))), np.float32(rng.random(40) < 0.5)
@@ -166,6 +169,7 @@ def test_a_large_logistic_fit_in_every_entry_point():
     assert jax.jit(lambda labels: fb.solve(fit(B, labels)).status)(2 * labels) == fb.Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_a_wide_lasso_whose_matrix_stays_in_float32_keeps_its_digits():
     work = DenseLassos(1, 131, 8200, 0.15, 6)
     solve = jax.jit(lambda B, c: fb.solve(fb.Composite(fb.L1(0.15), fb.LeastSquares(B, c))))

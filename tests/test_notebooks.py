@@ -12,10 +12,8 @@ from tests.problems import slow
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
-@pytest.mark.parametrize(
-    "path",
-    [pytest.param(path, id=path.stem, marks=[slow] * (path.stem != "quick_start")) for path in NOTEBOOKS],
-)
+@slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_runs(path, tmp_path, monkeypatch):
     if "flax" in path.stem:
         # It reads JAX's internals, and so can lag behind the newest JAX.

@@ -54,6 +54,7 @@ def test_reweighting_ends_in_time_for_a_residual_or_a_certificate():
     assert full.iterations > fb.engine.reweighting.REWEIGHTED_ROUNDS * settings.CHUNK
 
 
+@pytest.mark.slow
 def test_a_rounded_solution_of_a_logistic_fit_needs_no_steps_and_a_changed_problem_does(x64_off):
     rng = np.random.default_rng(0)
     features, labels = np.float32(rng.normal(size=(60, 8))), np.float32(rng.choice([-1, 1], 60))
@@ -126,6 +127,7 @@ def lasso(B, c, weight):
 
 
 @pytest.mark.parametrize(("name", "shared"), [("cpu", True), ("accelerator", True), ("accelerator", False)])
+@pytest.mark.slow
 def test_a_batch_of_sparse_dense_zero_and_invalid_lassos_with_gradients(name, shared, x64_off):
     batch = problems.lassos(6, ROWS, COLUMNS, nonzeros=6)
     B, c = batch.shared["B"], batch.own["c"].copy()
@@ -153,6 +155,7 @@ def test_a_batch_of_sparse_dense_zero_and_invalid_lassos_with_gradients(name, sh
         assert_allclose(of_weights[i], -np.sign(x[x != 0]) @ adjoint, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_overflowing_working_set_needs_the_rescue():
     batch = problems.lassos(1, ROWS, COLUMNS, nonzeros=6)
     problem = lasso(batch.shared["B"], batch.own["c"][0], 0.01)
@@ -161,6 +164,7 @@ def test_an_overflowing_working_set_needs_the_rescue():
     assert rescued.status == fb.Status.SOLVED and rescued.residual <= 1e-8
 
 
+@pytest.mark.slow
 def test_the_papers_problem_and_an_infeasible_one():
     batch = problems.paper_problem(24, 40, 5000)
     A, b, B, c = (batch.first[name] for name in "AbBc")

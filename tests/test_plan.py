@@ -96,6 +96,7 @@ def total(q, **options):
 
 
 @pytest.mark.parametrize(("name", "algorithm"), [("cpu", "pivots"), ("cuda", "loop"), ("tpu", "loop")])
+@pytest.mark.slow
 def test_the_solver_is_traced_once_for_the_platform_that_it_is_lowered_for(name, algorithm, traces, x64_off):
     stacked = jax.jit(jax.vmap(jax.grad(lambda qs: jax.jit(jax.vmap(total))(qs).sum())))
     traced = stacked.trace(jnp.ones((2, 3, 26)))
@@ -129,6 +130,7 @@ def test_a_whole_batch_of_pivots_is_one_native_function():
     assert 0 < program.count("xla_cpu_small_call") <= 2
 
 
+@pytest.mark.slow
 def test_the_rescue_goes_on_from_an_undecided_point(monkeypatch):
     data = qp_data(5, 1, 11)
     monkeypatch.setattr(exact.pivots, "cycling_limit", lambda rows: 0)

@@ -97,6 +97,7 @@ def test_a_mixed_batch_has_the_right_statuses_answers_and_gradients(name, shape,
 
 
 @pytest.mark.parametrize("name", ["accelerator", "cpu"])
+@pytest.mark.slow
 def test_a_mixed_batch_with_prepare_and_warm_starts(name):
     batch, exact = sound_batch(MEDIUM, True)
     shared, own = with_failures(batch)
@@ -123,6 +124,7 @@ def test_the_accelerators_branch_in_float32_arithmetic():
 
 
 @pytest.mark.parametrize(("value", "printed"), [("accelerator", "2"), ("cpu", "1"), ("", "1"), ("gpu", "")])
+@pytest.mark.slow
 def test_the_environment_forces_a_branch(value, printed):
     script = (
         "from fastfb_jax.base.platform import choose; print(choose(cpu=lambda: 1, accelerator=lambda: 2))"

@@ -102,6 +102,7 @@ def test_float32_uses_no_float64_and_does_not_claim_what_it_cannot_know():
 
 
 @pytest.mark.parametrize("A", [[[1, 1], [1, 1]], [[1, 1], [1, 1.0001]], [[3, 0], [3, 2e-4]]], ids=str)
+@pytest.mark.slow
 def test_float32_tells_repeated_rows_from_nearly_parallel_ones(A):
     A = np.float32(A)
     b = np.float32(A @ [3.0, 1000.0])
@@ -179,6 +180,7 @@ def in_control_flow(x):
 
 
 @pytest.mark.parametrize("quadratic", [half_square, in_control_flow])
+@pytest.mark.slow
 def test_a_closure_runs_in_float64_too(quadratic):
     def solved(q):
         return fb.solve(fb.Composite(h=lambda x: quadratic(x) + q @ x), jnp.ones(6), throw=True).x
@@ -240,6 +242,7 @@ def test_float32_checks_its_error_on_float64_data_too():
     assert solution.status == fb.Status.MAX_ITER and solution.x.dtype == np.float64
 
 
+@pytest.mark.slow
 def test_prepared_carries_float64_and_serves_any_precision():
     problem = fb.QP(P, Q, lb=-100.0)
     prepared = pickle.loads(pickle.dumps(fb.prepare(problem)))
@@ -253,6 +256,7 @@ def test_prepared_carries_float64_and_serves_any_precision():
         assert_close(found.x, -np.linalg.solve(easy.P, Q), 1e-5)
 
 
+@pytest.mark.slow
 def test_what_rounding_to_float32_spoils_is_forgiven():
     """A covariance of low rank gains negative eigenvalues, and margins or caps no longer add up."""
     root = np.random.default_rng(1).normal(size=(30, 3))

@@ -87,6 +87,7 @@ def test_rule(truth, status, x, verdict):
     assert problems.judge(problem, reference, status, x).verdict == verdict
 
 
+@slow
 def test_run_survives_a_timeout_and_is_reported(tmp_path):
     pytest.importorskip("osqp")
     files = references("netlib")

@@ -27,6 +27,7 @@ def market(name):
 
 
 @pytest.mark.parametrize("name", ["INDTRACK1", "INDTRACK4"])
+@pytest.mark.slow
 def test_published_portfolio_frontier(name):
     mean, covariance, returns, variances = market(name)
     A = np.stack([mean, np.ones_like(mean)])

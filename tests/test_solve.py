@@ -33,6 +33,7 @@ def assert_matches(solution, reference, atol=1e-6):
         assert_allclose(found, expected, atol=atol, rtol=atol)
 
 
+@pytest.mark.slow
 def test_the_papers_problem_takes_few_steps():
     data = paper_data(100, 500, 1000)
     solution = fb.solve(paper_problem(*data), tol=1e-6)
@@ -51,6 +52,7 @@ def test_the_papers_problem_takes_few_steps():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_every_aid_can_be_switched_off(options):
     assert_matches(fb.solve(paper_problem(*SMALL), **options), reference_paper(*SMALL), atol=1e-5)
 
@@ -206,6 +208,7 @@ def chain_qp(n):
 
 
 @pytest.mark.parametrize(("factorised", "vectors"), [(False, 200), (True, 400)])
+@pytest.mark.slow
 def test_a_large_sparse_qp_is_never_made_dense(factorised, vectors):
     target, slopes, problem = chain_qp(20_000)
     G = problem.G

@@ -134,6 +134,7 @@ def test_solvers_alternate_so_that_a_drift_cancels():
     ],
     ids=["cones", "lp", "ill-conditioned"],
 )
+@pytest.mark.slow
 def test_both_we_and_a_peer_meet_the_reference_of_each_family(generate, x64_off):
     case, batch = Case("family", "", generate, "solve", dtype="float32"), generate()
     for ready in ours.setup(case, batch)(None), scs.setup(case, batch, "dense")(1e-11):

@@ -50,6 +50,7 @@ def test_all_spellings_of_a_model_have_one_plan(models, name):
     assert all(kkt for *_, kkt in paths)
 
 
+@pytest.mark.slow
 def test_a_controller_with_named_blocks_takes_the_steps_of_least_squares(models):
     model = models.in_float32(models.controller())
     spellings = list(model.spellings.values())[:2]
@@ -117,6 +118,7 @@ def test_a_batch_of_centres_shares_the_matrices():
     np.testing.assert_allclose(jax.vmap(matrices, out_axes=None)(B), 2 * B.T @ B, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_quadratics_as_f_h_and_g_have_the_values_and_derivatives_of_the_formula():
     def solved(w):
         f, h = fb.Scaled(fb.Quadratic(np.eye(4), Z), w[0]), fb.Shifted(fb.SquaredL2(w[1]), w[2] * Z)

@@ -27,6 +27,7 @@ def test_two_derivatives_of_the_prox_agree_with_differences(eigenvalues):
 
 
 @pytest.mark.parametrize("weight", [0.15, 5.0], ids=["sparse", "a multiple of the identity"])
+@pytest.mark.slow
 def test_the_gradient_of_a_graphical_lasso_in_float32(weight):
     samples = np.random.default_rng(1).normal(size=(4, 12))
 

@@ -137,6 +137,7 @@ def test_bad_arguments_are_named(call, message):
 
 
 @pytest.mark.parametrize("cap", [0.25, np.full((1, 3), 0.25)], ids=["scalar", "broadcast"])
+@pytest.mark.slow
 def test_caps_that_fall_short_only_once_broadcast_make_a_problem_infeasible(cap):
     def status(total):
         fit = fb.LeastSquares(lambda x: x, jnp.arange(6.0).reshape(2, 3))

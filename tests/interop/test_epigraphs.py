@@ -38,6 +38,7 @@ def test_only_an_epigraph_that_serves_nothing_else_is_eliminated(objective, cons
     assert layer.problem(*(np.ones(p.shape) for p in problem.parameters())).A.shape[1] == size
 
 
+@pytest.mark.slow
 def test_entropies_beside_other_terms_and_cones_agree_with_scs(x64_off):
     objective = (
         c @ x + np.array([2.0, 0.5]) @ cp.entr(x[3:1:-1]) + cp.log(x[0]) - cp.quad_form(x, np.eye(4) + 1)

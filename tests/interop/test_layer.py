@@ -22,7 +22,7 @@ from benchmarks.layers import problems
         pytest.param(problems.portfolio, 8, marks=pytest.mark.quick),
         (problems.control, 4),
         pytest.param(problems.entropy, 6, marks=pytest.mark.quick),
-        (problems.logistic, 3),
+        pytest.param(problems.logistic, 3, marks=pytest.mark.slow),
         pytest.param(problems.correlation, 4, marks=pytest.mark.quick),
     ],
 )
@@ -71,6 +71,7 @@ def closed_form(P, q, total):
     return z[:3], z[3]
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_a_symmetric_parameter():
     def hessian(layer):
         def loss(P):
@@ -154,6 +155,7 @@ ORDERED = ordered()
 ORDERED_LAYER = fb.cvxpy_layer(*ORDERED)
 
 
+@pytest.mark.slow
 def test_a_power_cone_and_a_geometric_program():
     x, prices = cp.Variable(2, pos=True), cp.Parameter(2, pos=True)
     utilities = cp.geo_mean(x, [1, 3], approx=False), x[0] * x[1] ** 3

@@ -45,6 +45,7 @@ def assert_solves(problem, expected, x0=None, **choices):
     ],
     ids=name,
 )
+@pytest.mark.slow
 def test_the_papers_problem(method):
     assert_solves(paper_problem(A, b, B, c), reference(1, True), method=method)
 

@@ -31,6 +31,7 @@ def environment(devices):
     }
 
 
+@pytest.mark.slow
 def test_on_four_devices(pytestconfig):
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"]
     command += ["-m", pytestconfig.getoption("markexpr"), str(HERE / "on_four_devices.py")]

@@ -136,6 +136,7 @@ BATCHES = {
 
 @pytest.mark.parametrize("name", BATCHES)
 @pytest.mark.usefixtures("x64_off")
+@pytest.mark.slow
 def test_a_gradient_exports_for_any_batch_size(name):
     function, shape = BATCHES[name]
     slope = jax.jit(jax.grad(lambda data: jnp.sum(jax.vmap(function)(data) ** 2)))

@@ -80,6 +80,7 @@ def test_a_degenerate_sdp_with_a_closed_form():
     assert_allclose(problem.value, 5**0.5, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_hard_sdp_is_solved_or_given_up_on_soon():
     program = problems.read_sdpa(data_folder("sdplib") / "control2.dat-s")
     records = [(0, np.inf)]

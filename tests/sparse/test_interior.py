@@ -27,6 +27,7 @@ def layer_of(objective, constraints, parameter, variable):
     return lambda value: layer(value)[0]
 
 
+@pytest.mark.slow
 def test_reciprocals_on_a_budget_of_any_size():
     x, budget, budgets = cp.Variable(3), cp.Parameter(nonneg=True), np.array([1e-7, 1e-4, 1, 1e6, 1e9])
     layer = layer_of(np.array([1, 16, 25]) @ cp.inv_pos(x), [cp.sum(x) == budget], budget, x)
@@ -34,6 +35,7 @@ def test_reciprocals_on_a_budget_of_any_size():
         assert_allclose(found, np.outer(budgets, [0.1, 0.4, 0.5]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_reciprocal_of_a_product_of_any_size():
     x, budget, budgets = cp.Variable(2), cp.Parameter(nonneg=True), np.array([1e-4, 0.02, 1e4])
     for found in with_slopes(layer_of(cp.inv_prod(x), [x[0] + 5 * x[1] == budget], budget, x), budgets):
@@ -53,6 +55,7 @@ def test_exponentials_of_any_size():
     assert_allclose(slopes, np.outer(efforts, shares), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_optimum_of_zero_in_a_rotated_cone():
     x, t, target = cp.Variable(2), cp.Variable(), cp.Parameter()
     layer = layer_of(t + cp.abs(x[1]), [cp.sum_squares(x - target * np.array([1, 0])) <= t], target, x)
@@ -61,6 +64,7 @@ def test_an_optimum_of_zero_in_a_rotated_cone():
         assert_allclose(found / targets[:, None], [[1, 0]] * 3, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_precision_matrix_with_variances_over_many_decades():
     """With zeros between two groups, it is the inverse of each group's covariance."""
     samples = np.random.default_rng(0).normal(size=(30, 6))
@@ -82,6 +86,7 @@ def test_a_precision_matrix_with_variances_over_many_decades():
 
 
 @pytest.mark.parametrize("spelling", ["direct", "cones"])
+@pytest.mark.slow
 def test_entropic_transport_with_tiny_entries(spelling):
     rng, sums = (
         np.random.default_rng(0),
@@ -110,6 +115,7 @@ def test_entropic_transport_with_tiny_entries(spelling):
     assert_allclose(slopes[0], (above - below) / 2e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_log_barrier_spends_a_budget_in_proportion_to_its_weights():
     weights, prices, budgets = np.logspace(-2, 2, 12), np.linspace(1, 2, 12), np.array([1e-6, 1, 1e6])
     problem = lambda budget: fb.Composite(fb.LogBarrier(weights), A=prices[None], b=budget)  # noqa: E731
@@ -127,6 +133,7 @@ def test_a_log_barrier_without_an_interior_is_not_solved():
     assert jax.jit(jax.vmap(status))(jnp.array([0, 1e-6])).tolist() == [fb.Status.MAX_ITER, fb.Status.SOLVED]
 
 
+@pytest.mark.slow
 def test_power_cones_give_the_demand_of_cobb_and_douglas():
     def demand(alpha):
         g = fb.SeparableSum([fb.PowerCone(alpha), fb.Box(None, 1e3)])
@@ -172,6 +179,7 @@ def test_an_auxiliary_problem_decides_what_the_iterates_leave_open(folder, file)
 
 
 @pytest.mark.parametrize("where", ["rows", "variable"])
+@pytest.mark.slow
 def test_a_long_norm_keeps_the_factor_sparse(where):
     """The point of an ellipsoid or a ball that is farthest along c, with bounds that it does not meet."""
     size, rng = 3000, np.random.default_rng(0)

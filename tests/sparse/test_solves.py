@@ -39,6 +39,7 @@ def loss(x):
     return (x[: problems.STATES * HORIZON] ** 2).sum()
 
 
+@pytest.mark.slow
 def test_a_long_horizon_in_an_eager_call(x64_off):
     data = problems.control(200, STARTS[0])
     solution, exact = fb.solve(fb.QP(**data)), conic.by_clarabel(conic.from_qp(data), 1e-12)()[0]
@@ -66,6 +67,7 @@ def test_a_batch_with_its_gradient_in_the_dynamics(where, x64_off):
     assert_allclose(slopes, differences, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_through_an_exported_float64_program():
     def along(step):
         model = tuple(
@@ -136,6 +138,7 @@ solve_stacked = jax.jit(jax.vmap(fb.solve))
 
 
 @given(st.integers(0, 2**32 - 1), st.floats(0, 3))
+@pytest.mark.slow
 def test_stacked_badly_scaled_lps_get_their_optimum_or_a_proof(seed, orders):
     """In float64. An optimal pair is planted, and then a Farkas vector or a ray."""
     rng = np.random.default_rng(seed)
