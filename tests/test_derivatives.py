@@ -188,6 +188,8 @@ def test_reverse_mode_agrees_with_the_closed_form_in_x_the_dual_and_the_objectiv
 def test_the_objectives_gradient_needs_no_linear_solve(monkeypatch):
     # XLA cannot remove unused loops from a native function.
     monkeypatch.setattr(fb.compat.native, "as_one_function", lambda function, *args: function(*args))
+    # An earlier test's trace would still hold one.
+    jax.clear_caches()
 
     def loops(function):
         return jax.jit(function).lower(THETA).compile().as_text().count(" while(")

@@ -91,7 +91,7 @@ def test_an_eager_call_holds_under_strict_settings_and_makes_no_nan():
     ],
 )
 def test_a_users_function_keeps_the_users_promotion(solver):
-    with strict(), pytest.raises(jax.dtypes.TypePromotionError):
+    with strict(), pytest.raises(ValueError, match="implicit dtype promotion"):
         jax.eval_shape(lambda: solver(lambda x: x * (x > 0)))
 
 

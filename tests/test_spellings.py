@@ -94,6 +94,8 @@ def rollout(step):
         (False, lambda x: x[jnp.argmax(x)] ** 2),
         (False, lambda x: x[0] ** 2 / x[1]),
         (False, lambda x: (x @ x) ** 2),
+        (False, lambda x: jnp.sum(x**4)),
+        (False, lambda x: jnp.sum(x**-2)),
     ],
 )
 def test_only_a_provably_affine_gradient_makes_a_quadratic(quadratic, fun):
@@ -110,12 +112,18 @@ def test_subclasses_and_chosen_methods_keep_the_terms_as_written():
         fb.solve(fb.Composite(h=fb.SquaredL2()), Z, splitting=fb.ADMM())
 
 
-def test_a_batch_of_centres_shares_the_matrices():
+@pytest.mark.parametrize(
+    ("square", "shared"),
+    # On JAX 0.10.0 the second derivative of x² is 2·x⁰, which reads x.
+    [(jnp.square, True), (lambda x: x**2, jax.__version_info__ >= (0, 10, 2))],
+)
+def test_a_batch_of_centres_shares_the_matrices(square, shared):
     def matrices(centre):
-        h = fb.Smooth(lambda x: jnp.sum((B @ (x - centre)) ** 2))
+        h = fb.Smooth(lambda x: jnp.sum(square(B @ (x - centre))))
         return standardise(fb.Composite(h=h), Z, rewrite=True)[0].structure.P.dense()
 
-    np.testing.assert_allclose(jax.vmap(matrices, out_axes=None)(B), 2 * B.T @ B, rtol=1e-5)
+    found = jax.vmap(matrices, out_axes=None if shared else 0)(B)
+    np.testing.assert_allclose(found, np.broadcast_to(2 * B.T @ B, found.shape), rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -56,6 +56,9 @@ def _of_equation(eqn: Any, inputs: list[int]) -> list[int]:
         found = min(sum(inputs), 2)
     elif name in _QUOTIENTS:
         found = 2 if inputs[_QUOTIENTS[name]] else max(inputs)
+    elif name == "integer_pow":
+        # JAX 0.10.0 writes the derivative of x² as 2·x¹.
+        found = inputs[0] if eqn.params["y"] == 1 else 2
     elif name in _SUMS:
         found = max(inputs)
     return [found] * len(eqn.outvars)

@@ -39,7 +39,7 @@ Value: TypeAlias = csr_array | np.ndarray | None
 _CALLS = CALLS + CUSTOM_RULES
 _ANNOTATIONS = {"copy", "copy_p", "name", "pvary", "reshard", "sharding_constraint"}
 _ENTRYWISE = {"add", "add_any", "sub", "neg", "mul", "div", "convert_element_type", "select_n"}
-_ENTRYWISE |= {"complex", "real", "imag", "conj"}
+_ENTRYWISE |= {"complex", "real", "imag", "conj", "integer_pow"}
 # These only move the entries of the operands in a slice. The other operands are indices.
 _MOVES = {
     **dict.fromkeys(("broadcast_in_dim", "reshape", "rev", "slice", "split", "squeeze", "tile"), slice(None)),
