@@ -1,7 +1,7 @@
 """Timing one solver on one case, inside that solver's own process."""
 
 import dataclasses
-import importlib
+import importlib.util
 import os
 import statistics
 import time
@@ -34,7 +34,9 @@ def configure(case: Case, one_core: bool = False) -> None:
         os.environ["JAX_NUM_CPU_DEVICES"] = str(cores())
     os.environ["JAX_ENABLE_X64"] = str(case.dtype == "float64")
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "False"
-    os.environ["JAX_DEFAULT_MATMUL_PRECISION"] = "highest"
+    # An accelerator needs this for full precision. On a CPU it would only slow the peers.
+    if any(map(importlib.util.find_spec, ("jax_plugins", "libtpu"))):
+        os.environ["JAX_DEFAULT_MATMUL_PRECISION"] = "highest"
     # Answers are judged by the reference, and loose tolerances are tried on purpose.
     warnings.simplefilter("ignore")
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from fastfb_jax.api import assertions
-from fastfb_jax.base import loops, meshes
+from fastfb_jax.base import loops, meshes, platform
 from fastfb_jax.base.ambient import relaxed
 from fastfb_jax.base.checks import as_count
 from fastfb_jax.base.struct import PyTree, Scalar, Struct
@@ -186,6 +186,9 @@ def _run(
         records = standard_records(snapshot) | ({} if observer is None else observer.records(snapshot))
         return snapshot.state, records | ({} if extra is None else extra(snapshot, bound.form.offset))
 
-    state, history = loops.scan(steps_and_record, method.init(bound, z), num_steps // every)
-    state = loops.repeat(step, state, num_steps % every)
+    def all_steps() -> tuple[State, dict[str, PyTree]]:
+        state, history = loops.scan(steps_and_record, method.init(bound, z), num_steps // every)
+        return loops.repeat(step, state, num_steps % every), history
+
+    state, history = platform.with_known_precision(all_steps)
     return Trace(bound.primal(state.z), bound.dual(state.z), history, state)

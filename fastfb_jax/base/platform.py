@@ -24,9 +24,10 @@ def _checked(name: str | None) -> str | None:
     return name
 
 
-# JAX's caches are keyed by both.
+# JAX's caches are keyed by these.
 _forced = jax.make_user_context(_checked(os.environ.get("FASTFB_PLATFORM") or None))
 _target = jax.make_user_context(None)
+_device = jax.make_user_context(None)
 
 
 def forced(name: str | None) -> Any:
@@ -45,6 +46,25 @@ def lowering_for(target: Target) -> Any:
 
 def target() -> Target | None:
     return _target.value
+
+
+def full_precision() -> str:
+    """The setting at which products keep all digits. A GPU's default for float32 keeps three.
+
+    A CPU's keeps all. At any other, JAX 0.12.2 multiplies a matrix with a vector up to twenty times slower.
+    """
+    device = _target.value.platform if _target.value else _device.value
+    return "default" if device == "cpu" else "highest"
+
+
+def with_known_precision(function: Callable[[], Result]) -> Result:
+    """Where the target is unknown, this stages `function` once more, with a CPU's `full_precision`."""
+
+    def on_a_cpu() -> Result:
+        with _device("cpu"):
+            return function()
+
+    return lax.platform_dependent(cpu=on_a_cpu, default=function)
 
 
 def whose_code(device: str) -> str:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from fastfb_jax.base import ambient, loops
+from fastfb_jax.base import ambient, loops, platform
 from fastfb_jax.base.struct import PyTree, Struct, instances, map_nodes, static
 from fastfb_jax.compat import restaging
 from fastfb_jax.compat.fingerprints import Keyed, fingerprint, holds_check, holds_traced_value, key_of
@@ -87,6 +87,10 @@ class Traced(loops.Typed):
         """Other than checks."""
         return any(type(effect).__name__ != "ErrorEffect" for effect in self.program.value[0].effects)
 
+    @property
+    def _has_products(self) -> bool:
+        return any(eqn.primitive.name == "dot_general" for eqn in restaging.equations(self.program.value[0]))
+
     def without_rules(self, *args: PyTree) -> PyTree:
         """The same result, computed in a way that JAX differentiates by its own rules."""
         jaxpr, treedef, _, x64 = self.program.value
@@ -100,10 +104,11 @@ class Traced(loops.Typed):
         current = jax.sharding.get_abstract_mesh()
         dtypes = restaging.float_types(jaxpr.invars[-1].aval.dtype, jax.typeof(values[-1]).dtype)
         checks = self.checks or not self.has_checks
-        change = restaging.Change(dtypes, bool(current.auto_axes and current != mesh), x64, checks=checks)
-        if not change.unsharded:
+        unsharded, precision = bool(current.auto_axes and current != mesh), platform.full_precision()
+        change = restaging.Change(dtypes, unsharded, x64, checks=checks, precision=precision)
+        if not unsharded:
             values = [loops.varying_as(v, var.aval) for v, var in zip(values, jaxpr.invars, strict=True)]
-        if change.unsharded or change.dtypes or not checks:
+        if unsharded or dtypes or not checks or (precision != "highest" and self._has_products):
             return treedef.unflatten(restaging.evaluate(change, jaxpr, *values))
         return treedef.unflatten(jax.core.eval_jaxpr(jaxpr, [], *values))
 

@@ -2,7 +2,10 @@
 
 XLA otherwise dispatches each kernel by itself, which takes longer than the arithmetic of a small problem. The
 attribute that asks for this is undocumented, and an operation that it does not support aborts the process. So
-it is set only for JAX 0.10, and for the operations that the tests cover. JAX 0.12 does it to loops by itself.
+it is set only for JAX 0.10, and for the operations that the tests cover.
+
+JAX 0.12 does it to some loops unasked, but 0.12.2 not to a large batch. Marking each instance would mend
+that, at the price of 21 kernels: XLA neither folds constants into a marked call nor drops what is unused.
 """
 
 import contextlib

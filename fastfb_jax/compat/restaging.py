@@ -32,6 +32,7 @@ class Change(NamedTuple):
     x64: bool  # JAX's setting at staging, under which derivative rules must be staged too
     rules: bool = True  # whether custom derivative rules are kept
     checks: bool = True  # whether `checkify.check` is
+    precision: str = "highest"  # of products
 
     def convert(self, value: Any) -> Any:
         dtype = self.dtypes.get(getattr(value, "dtype", None))
@@ -119,6 +120,8 @@ def _parameter(change: Change, value: Any, name: str) -> Any:
         return None
     if isinstance(value, np.dtype):
         return change.dtypes.get(value, value)
+    if name == "dot_general" and isinstance(value, tuple) and isinstance(value[0], jax.lax.Precision):
+        return (jax.lax.Precision(change.precision),) * 2
     if not name.startswith(_HIGHER_ORDER):
         return value
     if isinstance(value, tuple) and any(map(_is_program, value)):

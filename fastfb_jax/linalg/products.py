@@ -9,8 +9,8 @@ from fastfb_jax.base import platform
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    """A product in full precision: a GPU's default for float32 keeps three digits."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    """A product in full precision."""
+    return jnp.matmul(a, b, precision=platform.full_precision())
 
 
 def transposed(matrix: jax.Array) -> jax.Array:

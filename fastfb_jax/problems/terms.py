@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fastfb_jax.base import platform
 from fastfb_jax.base.loops import varying
 from fastfb_jax.base.struct import PyTree, Struct, map_nodes, static
 from fastfb_jax.compat.closures import Traced, holds_opaque
@@ -180,7 +181,7 @@ class Term(Struct):
         return atoms.merged(self._call(functools.partial(atoms_of, self.function), example), dtype)
 
     def _call(self, method: Callable[..., Any], *vectors: jax.Array) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision(platform.full_precision()):
             return method(*map(self.layout.real.unflatten, vectors))
 
     def value(self, x: jax.Array) -> jax.Array:

@@ -98,6 +98,20 @@ def test_value_and_gradient_lower_for_accelerators(name):
     assert not takes_one_instance(text)
 
 
+@pytest.mark.parametrize(("name", "before_the_loop"), [("tall", 4), ("smooth", 0), ("trace", 8)])
+def test_only_a_cpu_multiplies_at_the_default_precision(name, before_the_loop):
+    """At any other, JAX 0.12.2 is many times slower there. A module for both has each one's products."""
+    function, *shapes = PATHS[name]
+
+    def are_highest(*platforms):
+        products = re.findall(r"stablehlo\.dot.*", exported_text(function, shapes, platforms))
+        return ["HIGHEST" in line for line in products]
+
+    cpu, gpu, both = are_highest("cpu"), are_highest("cuda"), are_highest("cpu", "cuda")
+    assert sum(cpu) <= before_the_loop < len(cpu)
+    assert gpu and all(gpu) and sum(both) >= len(gpu) and not all(both)
+
+
 def test_a_cpu_takes_medium_instances_in_turn():
     medium = jax.vmap(dense), [(BATCH, 70, 50), (BATCH, 70)]
     assert takes_one_instance(exported_text(*medium, ["cpu"]))
