@@ -82,6 +82,7 @@ ALGORITHMS = {
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.slow
 def test_a_solve_from_it_is_a_cold_one(algorithm, x64_off):
     problem = ALGORITHMS[algorithm]
     assert planned(problem).algorithm is algorithm

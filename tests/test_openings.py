@@ -71,6 +71,7 @@ def test_a_rounded_solution_of_a_logistic_fit_needs_no_steps_and_a_changed_probl
 
 @pytest.mark.parametrize("options", [{}, {"method": fb.FastFB()}], ids=["default", "FastFB"])
 @pytest.mark.parametrize("double", [False, True])
+@pytest.mark.slow
 def test_an_exact_warm_start_returns_at_once(options, double):
     with jax.enable_x64(double):
         problem = fb.QP(**qp_data())

@@ -154,6 +154,7 @@ def test_a_rescue_that_is_no_switch_is_refused(value):
 @pytest.mark.parametrize(
     "splitting", [None, fb.ADMM(), fb.PrimalDual()], ids=["default", "ADMM", "PrimalDual"]
 )
+@pytest.mark.slow
 def test_prepare_solve_and_explain_follow_one_plan(splitting):
     both = {"splitting": splitting}, {"prepared": fb.prepare(SMALL, splitting=splitting)}
     direct, prepared = (fb.solve(SMALL, **options) for options in both)

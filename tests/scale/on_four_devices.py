@@ -14,7 +14,6 @@ from jax.sharding import PartitionSpec as P
 
 import fastfb_jax as fb
 from fastfb_jax.base import batching
-from tests.problems import slow
 
 BATCH = 12
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
@@ -95,7 +94,7 @@ def assert_stays_sharded(mesh, compiled, result, shared):
     [
         (lasso, AUTO, False, False),
         (lasso, EXPLICIT, True, True),
-        pytest.param(lasso_by_closure, EXPLICIT, False, False, marks=slow),
+        (lasso_by_closure, EXPLICIT, False, False),
     ],
 )
 def test_a_batch_under_jit(function, kind, in_force, shared):
@@ -190,7 +189,7 @@ def largest_array(compiled):
     ("function", "formula", "shapes", "kind", "spec"),
     [
         (wide, wide_by_formula, [(40, 1000), (48, 1000)], EXPLICIT, P("d", None)),
-        pytest.param(tall, tall_by_formula, [(1000, 64)], AUTO, P(None, "d"), marks=slow),
+        (tall, tall_by_formula, [(1000, 64)], AUTO, P(None, "d")),
     ],
 )
 def test_one_large_problem(function, formula, shapes, kind, spec):
@@ -205,7 +204,7 @@ def test_one_large_problem(function, formula, shapes, kind, spec):
         assert gradient.addressable_shards[0].data.size == gradient.size // 4
 
 
-@pytest.mark.parametrize("spec", [P("d", None), pytest.param(P(None, "d"), marks=slow)])
+@pytest.mark.parametrize("spec", [P("d", None), P(None, "d")])
 def test_a_working_set_does_not_gather_its_matrix(spec):
     B = normal(64, 4096)
     c = B[:, :3].sum(1)
@@ -225,7 +224,7 @@ def test_the_data_of_a_smooth_function_are_not_gathered():
     assert largest_array(jax.jit(logistic).lower(*data).compile()) < 0.6 * data[0].size
 
 
-@pytest.mark.parametrize("way", [pytest.param(AUTO, marks=slow), EXPLICIT, "shard_map"])
+@pytest.mark.parametrize("way", [AUTO, EXPLICIT, "shard_map"])
 def test_float64_inside_a_sharded_float32_program(way):
     mesh, (data, axes, specs) = line(AUTO if way == AUTO else EXPLICIT), batch(False)
     with jax.enable_x64(False):

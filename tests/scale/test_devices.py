@@ -32,9 +32,9 @@ def environment(devices):
 
 
 @pytest.mark.slow
-def test_on_four_devices(pytestconfig):
+def test_on_four_devices():
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"]
-    command += ["-m", pytestconfig.getoption("markexpr"), str(HERE / "on_four_devices.py")]
+    command += [str(HERE / "on_four_devices.py")]
     run = subprocess.run(
         command, cwd=ROOT, env=environment(4), capture_output=True, text=True, timeout=PATIENCE
     )
@@ -51,6 +51,7 @@ def lasso_by_coordinates(weight, B, c):
     return np.array([x @ x, -2 * x[on] @ np.linalg.solve(gram[np.ix_(on, on)], np.sign(x[on]))])
 
 
+@pytest.mark.slow
 def test_the_example_on_two_processes(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
