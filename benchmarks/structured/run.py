@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from benchmarks import common
 from benchmarks.speed.cells import NOTHING, duration, error, megabytes, number
@@ -47,7 +48,10 @@ def turns(name: str, solver: str) -> Iterator[dict[str, Any]]:
         began = time.perf_counter()
         answer, steps = ready.call()
         seconds = scale * (time.perf_counter() - began)
-        yield {"seconds": seconds, "steps": steps, "error": ready.error(answer), "costs": ready[2:]}
+        # Ours is NaN unless its status is `SOLVED`.
+        solved = all(np.isfinite(part).all() for part in jax.tree.leaves(answer))
+        cell = error(ready.error(answer)) if solved else "not solved"
+        yield {"seconds": seconds, "steps": steps, "error": cell, "costs": ready[2:]}
 
 
 def rows(name: str) -> list[list[Any]]:
@@ -72,7 +76,7 @@ def rows(name: str) -> list[list[Any]]:
                 solver,
                 *speed,
                 steps,
-                error(last["error"]),
+                last["error"],
                 duration(compiling),
                 megabytes(held),
             ]
