@@ -5,12 +5,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 import scipy.special
 from numpy.testing import assert_allclose
 
 import fastfb_jax as fb
+from benchmarks.large_problems.programmes import transport
 from benchmarks.public import problems as public
+from fastfb_jax.engine.interior import choice
 from tests.problems import data_folder
 
 pytestmark = pytest.mark.usefixtures("x64_off")
@@ -176,6 +179,31 @@ def test_an_auxiliary_problem_decides_what_the_iterates_leave_open(folder, file)
     with jax.enable_x64(True):
         solution = jax.jit(fb.solve)(public.load(folder, file))
     assert fb.Status(int(solution.status)).name.lower() == public.references(folder)[file].status
+
+
+def assert_is_optimal(lp, cost, solution):
+    assert solution.success
+    assert_allclose(cost @ solution.x, scipy.optimize.linprog(cost, A_eq=lp.A, b_eq=lp.b).fun, rtol=1e-6)
+
+
+def test_a_near_warm_start_that_newton_steps_cannot_finish_is_solved():
+    """Breaking the ties of an LP moves its solution far, while the old one's residual stays tiny."""
+    lp, rng = transport(500), np.random.default_rng(0)
+    tied, solve = np.round(lp.cost), jax.jit(lambda q, last: lp.solve((lp.data[0], q), lp.b, warm_start=last))
+    last = solve(tied, fb.cold_start(fb.QP(None, tied, A=lp.matrix, b=lp.b, lb=0.0, ub=lp.upper)))
+    for change in (1e-6, 1e-5, 1e-4):
+        cost = np.float32(tied * (1 + change * rng.normal(size=len(tied))))
+        solution = solve(cost, last)
+        assert solution.iterations > 0
+        assert_is_optimal(lp, cost, solution)
+
+
+@pytest.mark.slow
+def test_the_steps_finish_what_a_first_pass_nearly_solved():
+    lp = transport(10_000)
+    solution = jax.jit(lp.solve)(lp.data, lp.b)
+    assert solution.iterations > choice.FIRST_PASS * choice.DEAR_FACTOR
+    assert_is_optimal(lp, lp.cost, solution)
 
 
 @pytest.mark.parametrize("where", ["rows", "variable"])

@@ -50,6 +50,7 @@ class Course(NamedTuple):
     has_ray: jax.Array
     newton: jax.Array  # if positive, the next is a Newton step, and all but the last of so many need not gain
     last: jax.Array  # residual
+    lowest: jax.Array  # residual since the iterates began, which is at the origin however good the start was
     attempt_below: jax.Array
     idle: jax.Array
     lowest_mu: jax.Array
@@ -59,6 +60,7 @@ class Course(NamedTuple):
     @classmethod
     def first(cls, dtype: Any, **given: jax.Array) -> "Course":
         numbers = {
+            "lowest": jnp.inf,
             "attempt_below": settings.NEAR_SOLUTION,
             "lowest_mu": jnp.inf,
             "highest_mu": 0,
@@ -85,8 +87,10 @@ def advanced(
     form, tol, total = data.form, data.tol, residuals.total
     newton, auxiliary = course.newton > 0, course.auxiliary
     # Newton steps from a warm start do not count, as in the general loop.
-    iterations = jnp.where(newton & (course.iterations == 0), 0, course.iterations + 1)
-    gains = ~auxiliary & (total < settings.PROGRESS * best.total)
+    opening = newton & (course.iterations == 0)
+    iterations = jnp.where(opening, 0, course.iterations + 1)
+    own_lowest = jnp.where(opening | auxiliary, course.lowest, jnp.minimum(total, course.lowest))
+    gains = own_lowest < settings.PROGRESS * course.lowest
     forgiven = ~auxiliary & evidence.explained_by_rounding & (residuals.lenient <= tol)
     better = forgiven | (~auxiliary & (total < best.total))
     lowest, distance = jnp.where(better, total, best.total), jnp.fmin(total, distance)
@@ -98,7 +102,7 @@ def advanced(
     finished = (lowest <= schedule.ideal(data)) | ((lowest <= tol) & ~attempts & ~goes_on)
 
     # Far from the solution, relative residuals say little, and μ says more.
-    near = ~auxiliary & (lowest < settings.NEAR_SOLUTION)
+    near = ~auxiliary & (own_lowest < settings.NEAR_SOLUTION)
     far = ~near & ~auxiliary & ~newton
     grows = far & (step.mu > 2 * course.highest_mu) & ~is_boundless(data, residuals.primal_size / 1e3)
     moves = grows | (far & (step.mu < course.lowest_mu / 2))
@@ -128,6 +132,7 @@ def advanced(
         has_ray=has_ray,
         newton=jnp.where(restarts, 0, jnp.where(projecting & ~newton, RAY_STEPS, more)),
         last=total,
+        lowest=own_lowest,
         attempt_below=jnp.where(attempts, ATTEMPT_GAIN * distance, course.attempt_below),
         idle=jnp.where(restarts, 0, idle),
         lowest_mu=jnp.where(moves, step.mu, course.lowest_mu),
