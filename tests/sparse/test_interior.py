@@ -181,6 +181,35 @@ def test_an_auxiliary_problem_decides_what_the_iterates_leave_open(folder, file)
     assert fb.Status(int(solution.status)).name.lower() == public.references(folder)[file].status
 
 
+@pytest.mark.parametrize(
+    ("folder", "file"),
+    [
+        pytest.param("maros_meszaros", "QPCSTAIR.mat", id="no interior", marks=pytest.mark.slow),
+        pytest.param("netlib", "tuff.mps.gz", id="degenerate", marks=pytest.mark.slow),
+        pytest.param("netlib", "lotfi.mps.gz", id="a ray of small slope"),
+    ],
+)
+def test_hard_problems_are_decided_whatever_the_last_digits_of_their_costs(folder, file):
+    data_folder(folder)
+    problem, rng = public.load(folder, file), np.random.default_rng(2)
+    data, solve = public.arrays(problem), jax.jit(fb.solve)
+    x, q = cp.Variable(len(data.q)), cp.Parameter(len(data.q))
+    values, lower, upper = cp.hstack([data.A @ x, x]), np.r_[data.lower, data.lb], np.r_[data.upper, data.ub]
+    below, above = np.isfinite(lower), np.isfinite(upper)
+    curved = cp.quad_form(x, data.P, assume_PSD=True) / 2 if data.P.nnz else 0
+    rows = [values[below] >= lower[below], values[above] <= upper[above]]
+    reference = cp.Problem(cp.Minimize(q @ x + curved), rows)
+    for _ in range(40):
+        q.value = data.q * (1 + 1e-3 * rng.normal(size=q.size))
+        best = reference.solve("CLARABEL" if data.P.nnz else "SCIPY")
+        with jax.enable_x64(True):
+            solution = solve(problem.replace(q=q.value))
+        assert fb.Status(int(solution.status)).name.lower() == reference.status.replace("optimal", "solved")
+        if solution.success:
+            x.value = np.asarray(solution.x)
+            assert_allclose(reference.objective.value, best, rtol=1e-6)
+
+
 def assert_is_optimal(lp, cost, solution):
     assert solution.success
     assert_allclose(cost @ solution.x, scipy.optimize.linprog(cost, A_eq=lp.A, b_eq=lp.b).fun, rtol=1e-6)

@@ -21,6 +21,7 @@ from fastfb_jax.engine.newton import schedule
 from fastfb_jax.engine.residuals import Residuals
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import SolverData, first_ending
+from fastfb_jax.linalg.guards import first_positive
 
 SOLUTION, LEAST_VIOLATION, NEAREST_RAY = range(3)
 
@@ -32,13 +33,12 @@ ROUNDING_OVER_PROXIMAL, REGULARISATION_CHANGE = 30, 3
 FAILED_FACTOR_RISE = 100
 # A problem is given up after so many steps without progress: near the solution, and elsewhere.
 IDLE_STEPS = 8, 25
-# Newton steps go on while each leaves less than the first share of the residual. The next attempt waits until
-# the iterates are nearer by the second.
-NEWTON_GAIN, ATTEMPT_GAIN = 0.25, 0.01
+# After Newton steps that failed, the next attempt waits until the iterates are nearer by this factor.
+ATTEMPT_GAIN = 0.01
 # So many from a warm start need not gain, since they may still be finding the active set.
 WARM_STEPS = 4
 # And so many project onto a ray.
-RAY_STEPS = 12
+RAY_STEPS = 50
 # A solution that is this many times as large as the data counts as none.
 BOUNDLESS = settings.ByPrecision(1e60, 1e15)
 
@@ -93,12 +93,13 @@ def advanced(
     gains = own_lowest < settings.PROGRESS * course.lowest
     forgiven = ~auxiliary & evidence.explained_by_rounding & (residuals.lenient <= tol)
     better = forgiven | (~auxiliary & (total < best.total))
-    lowest, distance = jnp.where(better, total, best.total), jnp.fmin(total, distance)
+    # A full step predicts a gap of zero, however far from the solution it ends.
+    lowest, distance = jnp.where(better, total, best.total), jnp.fmin(total, first_positive(distance))
 
     attempts = ~newton & ~auxiliary & ((distance <= course.attempt_below) | (gains & (total <= tol)))
-    goes_on = (
-        newton & step.sound & ((total < NEWTON_GAIN * course.last) | ((course.newton > 1) & (lowest > tol)))
-    )
+    # Where the constraints have no interior, Newton steps gain slowly, but the iterates would not get as far.
+    converging = total < settings.PROGRESS * course.last
+    goes_on = newton & step.sound & (converging | ((course.newton > 1) & (lowest > tol)))
     finished = (lowest <= schedule.ideal(data)) | ((lowest <= tol) & ~attempts & ~goes_on)
 
     # Far from the solution, relative residuals say little, and μ says more.

@@ -22,7 +22,7 @@ from fastfb_jax.engine.interior.finish import Nearest, steps_at
 from fastfb_jax.engine.interior.lines import Lines, Proximal
 from fastfb_jax.engine.interior.step import Step, step
 from fastfb_jax.engine.newton import schedule
-from fastfb_jax.engine.newton.phase import Shared
+from fastfb_jax.engine.newton.phase import LEAST_REGULARISATION, Shared
 from fastfb_jax.engine.residuals import Residuals, measure
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import RUNNING, Checked, Progress, SolverData
@@ -144,7 +144,9 @@ def _stepped(data: SolverData, shared: Shared, state: _State, point: Point) -> S
     on_rows = (course.problem == LEAST_VIOLATION).astype(form.dtype) * AUXILIARY_REGULARISATION(form.dtype)
     force = form.gradient(point.x) + point.mu + form.K.adjoint(point.dual)
     point = Point.of(point.x, point.mu, point.u - on_rows * sigma * point.dual, point.dual)
-    epsilon = course.regularisation
+    # At a degenerate solution the iterates' ε would let rounding move a Newton step far along the face.
+    finishing = (course.newton > 0) & ~course.auxiliary
+    epsilon = jnp.maximum(course.regularisation, jnp.where(finishing, LEAST_REGULARISATION(form.dtype), 0))
     proximal = Proximal(state.steps, epsilon, jnp.maximum(on_rows, epsilon))
     attempted = course.attempt_below < settings.NEAR_SOLUTION
     return step(data, shared, point, force, state.pairs, proximal, state.lines, course.newton > 0, attempted)
