@@ -35,7 +35,7 @@ def test_float32_pivots_and_their_derivative_are_accurate_at_a_condition_number_
 
         return jax.grad(loss, has_aux=True)(q)
 
-    for seed in range(10):
+    for seed in range(200):
         rng = np.random.default_rng(seed)
         Q, w = np.linalg.qr(rng.normal(size=(8, 8)))[0], np.float32(rng.normal(size=8))
         P = np.float32(Q * np.logspace(-6, 0, 8) @ Q.T)

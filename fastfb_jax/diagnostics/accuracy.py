@@ -122,10 +122,11 @@ def refined_error(system: Optimality, least_sizes: jax.Array) -> jax.Array:
         error = jnp.maximum(_relative_in_x(system, answer.x, least_size), in_dual)
         # Nearer to singular than this, convergence is no proof (Demmel and others, 2006).
         regular = settings.ROUNDINGS * jnp.finfo(form.dtype).eps * tree.largest(answer.x) <= tree.largest(rhs)
-        return operators.probe(len(rhs), form.dtype), (error, answer.converged & regular)
+        return operators.probe(len(rhs), form.dtype), (error, answer.converged, regular)
 
-    errors, converged = loops.scan(solve, system.units * join(-s, r), 2)[1]
-    return jnp.where(jnp.all(converged), ESTIMATE_SAFETY * KINK_SAFETY * errors[0], jnp.inf)
+    errors, converged, regular = loops.scan(solve, system.units * join(-s, r), 2)[1]
+    # The probe shows that it does. Only the norm of the error counts, and its small entries may never settle.
+    return jnp.where(converged[1] & jnp.all(regular), ESTIMATE_SAFETY * KINK_SAFETY * errors[0], jnp.inf)
 
 
 def _only_rows_repeat(system: Optimality, E: Map, null: jax.Array, rhs_size: jax.Array) -> jax.Array:
