@@ -50,6 +50,9 @@ MAX_KRYLOV_STEPS = 20_000
 MAX_PRECONDITIONED_STEPS = 50
 # Refinement with a float32 factor may gain less than a digit a step.
 COMPENSATED_STEPS = 20
+# The error of its residuals, 2⁻³⁵, times the largest condition number at which it converges. Small entries
+# can move by so much for ever, and float32's singular values would take such a system for singular.
+COMPENSATED_NOISE = 2.0**-12
 
 
 def is_dense(form: Form) -> bool:
@@ -204,6 +207,7 @@ def solve_by_basis(
     tol: Any,
     transposed: bool,
     steps: int = COMPENSATED_STEPS,
+    noise: float = COMPENSATED_NOISE,
 ) -> Answer:
     """It counts only if its active rows are those that E holds, which degeneracy can prevent."""
     basis, E, units, sign = system.basis, system.prox_diagonal(), system.units, -1 if transposed else 1
@@ -226,7 +230,7 @@ def solve_by_basis(
         answer = refinement.richardson(system.jacobian(transposed), near_inverse, rhs)
         answer = _if_plainly_regular(answer, rhs)
     else:
-        answer = refinement.richardson(system.jacobian(transposed, True), near_inverse, rhs, steps)
+        answer = refinement.richardson(system.jacobian(transposed, True), near_inverse, rhs, steps, noise)
     agrees = jnp.all((basis.slots >= 0) == ((E == 0) == system.is_x))
     return answer._replace(converged=answer.converged & agrees)
 

@@ -117,7 +117,7 @@ def refined_error(system: Optimality, least_sizes: jax.Array) -> jax.Array:
     s, r = form.structure.compensated(point.x, point.dual, [form.b, point.u], [form.c], form.q, point.mu)
 
     def solve(rhs: jax.Array) -> tuple[jax.Array, Any]:
-        answer = solve_by_basis(system, None, E * rhs, None, False, TRIAL_STEPS)
+        answer = solve_by_basis(system, None, E * rhs, None, False, TRIAL_STEPS, noise=0)
         in_dual = tree.largest(system.unpack(answer.x)[1] / jnp.maximum(jnp.abs(point.dual), least_dual))
         error = jnp.maximum(_relative_in_x(system, answer.x, least_size), in_dual)
         # Nearer to singular than this, convergence is no proof (Demmel and others, 2006).

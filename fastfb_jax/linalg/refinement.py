@@ -38,8 +38,13 @@ def at_rounding(residual: jax.Array, length: jax.Array, size: jax.Array) -> jax.
     return residual <= RESIDUAL_ROUNDINGS * jnp.finfo(residual.dtype).eps * (length + size)
 
 
-def richardson(apply: Map, near_inverse: Map, rhs: jax.Array, most: int = REFINEMENT_STEPS) -> Answer:
-    """A few steps of plain refinement, which converge if each entry settles and only rounding is left."""
+def richardson(
+    apply: Map, near_inverse: Map, rhs: jax.Array, most: int = REFINEMENT_STEPS, noise: float = 0
+) -> Answer:
+    """A few steps of plain refinement, which converge if each entry settles and only rounding is left.
+
+    The last step may still move any entry by `noise` times the largest.
+    """
     of_itself, of_all = (jnp.finfo(rhs.dtype).eps ** power for power in SETTLED_POWERS)
 
     def step(state: _Refinement) -> _Refinement:
@@ -48,7 +53,8 @@ def richardson(apply: Map, near_inverse: Map, rhs: jax.Array, most: int = REFINE
         residual = rhs - apply(x)
         moving = jnp.maximum(jnp.abs(change) - of_itself * jnp.abs(x), 0)
         total, error, length, size, unsettled = tally(sums=[x], peaks=[residual, x, rhs, moving])
-        settled = at_rounding(error, length, size) & (unsettled <= of_all * length) & jnp.isfinite(total)
+        share = jnp.where(state.steps + 1 < most, of_all, noise) if noise else of_all
+        settled = at_rounding(error, length, size) & (unsettled <= share * length) & jnp.isfinite(total)
         steps, settled, proceed = fuse((state.steps + 1, settled, ~settled & (state.steps + 1 < most)))
         return _Refinement(steps=steps, x=x, residual=residual, settled=settled, proceed=proceed)
 
