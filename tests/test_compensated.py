@@ -35,9 +35,8 @@ def test_float32_pivots_and_their_derivative_are_accurate_at_a_condition_number_
 
         return jax.grad(loss, has_aux=True)(q)
 
-    # Rounding decides which instances have an entry that never settles, so it takes many to meet one.
     refused = []
-    for seed in range(2000):
+    for seed in range(400):
         rng = np.random.default_rng(seed)
         Q, w = np.linalg.qr(rng.normal(size=(8, 8)))[0], np.float32(rng.normal(size=8))
         P = np.float32(Q * np.logspace(-6, 0, 8) @ Q.T)
@@ -50,4 +49,28 @@ def test_float32_pivots_and_their_derivative_are_accurate_at_a_condition_number_
         for found, side, error in ((solution.x, q, 1e-4), (gradient, w, 1e-3)):
             right = -np.linalg.solve(np.float64(P), np.float64(side))
             np.testing.assert_allclose(found, right, atol=error * abs(right).max())
-    assert len(refused) <= 4 and all(seed >= 10 for seed in refused)
+    assert len(refused) <= 2 and all(seed >= 10 for seed in refused)
+
+
+def test_a_float32_derivative_with_a_tiny_entry_is_not_taken_for_singular():
+    """Rounding can keep that entry from settling, while float32's singular values miss the weak direction."""
+
+    def slope(P, w):
+        def loss(q):
+            solution = fb.solve(fb.QP(P, q, lb=-50.0, ub=50.0), precision="float32")
+            return w @ solution.x, solution.success
+
+        return jax.grad(loss, has_aux=True)(-P.sum(1))
+
+    rng, slope, solved = np.random.default_rng(0), jax.jit(slope), 0
+    for _ in range(200):
+        Q, w = np.linalg.qr(rng.normal(size=(8, 8)))[0], rng.normal(size=8)
+        P = np.float32(Q * np.logspace(-6, 0, 8) @ Q.T)
+        P = np.maximum(P, P.T)
+        inverse = np.linalg.inv(np.float64(P))
+        w[0] -= inverse[0] @ w / inverse[0, 0]
+        gradient, success = slope(P, np.float32(w))
+        right, solved = -inverse @ np.float32(w), solved + success
+        if success:
+            np.testing.assert_allclose(gradient, right, atol=1e-3 * abs(right).max())
+    assert solved >= 198
