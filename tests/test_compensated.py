@@ -26,21 +26,26 @@ def test_a_residual_that_cancels_keeps_three_digits(seed, power):
     np.testing.assert_allclose(residual(matrix, x, side), exact - side, atol=2.0**power * 2e-9, rtol=0)
 
 
+@jax.jit
+def solved(P, q, w):
+    def loss(q):
+        solution = fb.solve(fb.QP(P, q, lb=-50.0, ub=50.0), precision="float32")
+        return w @ solution.x, solution
+
+    return jax.grad(loss, has_aux=True)(q)
+
+
+def ill_conditioned(rng):
+    Q = np.linalg.qr(rng.normal(size=(8, 8)))[0]
+    P = np.float32(Q * np.logspace(-6, 0, 8) @ Q.T)
+    return np.maximum(P, P.T)
+
+
 def test_float32_pivots_and_their_derivative_are_accurate_at_a_condition_number_of_a_million():
-    @jax.jit
-    def solved(P, q, w):
-        def loss(q):
-            solution = fb.solve(fb.QP(P, q, lb=-50.0, ub=50.0), precision="float32")
-            return w @ solution.x, solution
-
-        return jax.grad(loss, has_aux=True)(q)
-
     refused = []
     for seed in range(400):
         rng = np.random.default_rng(seed)
-        Q, w = np.linalg.qr(rng.normal(size=(8, 8)))[0], np.float32(rng.normal(size=8))
-        P = np.float32(Q * np.logspace(-6, 0, 8) @ Q.T)
-        P = np.maximum(P, P.T)
+        P, w = ill_conditioned(rng), np.float32(rng.normal(size=8))
         q = -P @ np.float32(rng.normal(size=8))
         gradient, solution = solved(P, q, w)
         if not solution.success:
@@ -54,23 +59,13 @@ def test_float32_pivots_and_their_derivative_are_accurate_at_a_condition_number_
 
 def test_a_float32_derivative_with_a_tiny_entry_is_not_taken_for_singular():
     """Rounding can keep that entry from settling, while float32's singular values miss the weak direction."""
-
-    def slope(P, w):
-        def loss(q):
-            solution = fb.solve(fb.QP(P, q, lb=-50.0, ub=50.0), precision="float32")
-            return w @ solution.x, solution.success
-
-        return jax.grad(loss, has_aux=True)(-P.sum(1))
-
-    rng, slope, solved = np.random.default_rng(0), jax.jit(slope), 0
+    rng, count = np.random.default_rng(0), 0
     for _ in range(200):
-        Q, w = np.linalg.qr(rng.normal(size=(8, 8)))[0], rng.normal(size=8)
-        P = np.float32(Q * np.logspace(-6, 0, 8) @ Q.T)
-        P = np.maximum(P, P.T)
+        P, w = ill_conditioned(rng), rng.normal(size=8)
         inverse = np.linalg.inv(np.float64(P))
         w[0] -= inverse[0] @ w / inverse[0, 0]
-        gradient, success = slope(P, np.float32(w))
-        right, solved = -inverse @ np.float32(w), solved + success
-        if success:
+        gradient, solution = solved(P, -P.sum(1), np.float32(w))
+        right, count = -inverse @ np.float32(w), count + solution.success
+        if solution.success:
             np.testing.assert_allclose(gradient, right, atol=1e-3 * abs(right).max())
-    assert solved >= 198
+    assert count >= 198
