@@ -12,7 +12,7 @@ from fastfb_jax.engine.state import SolverData
 from fastfb_jax.linalg.guards import first_positive
 from fastfb_jax.linalg.reductions import tally
 from fastfb_jax.problems.form import Form
-from fastfb_jax.problems.point import Point
+from fastfb_jax.problems.point import Point, join
 from fastfb_jax.problems.scaling import hessian_diagonal
 
 # Rounding x may move a row by this share of its side, or of 1, and the objective by this share of its terms.
@@ -57,9 +57,14 @@ def loss(form: Form, point: Point, steps: jax.Array) -> tuple[jax.Array, jax.Arr
     moved = jnp.where(exempt, 0, (u - bound) / jnp.maximum(side, 1))
     known = form.structure.bounds_curvature
     curvature = hessian_diagonal(form.structure) if known else 1 / form.split(steps)[0]
+    harm = jnp.where(jnp.abs(change) > TOLERATED, curvature * change**2, 0)
+    if not form.g.separable:
+        # A cone's entries can dwarf the constants that decide it. The multipliers show what their loss costs.
+        lost = ~exempt & (jnp.abs(u - bound) > TOLERATED * jnp.maximum(jnp.abs(form.b), 1))
+        harm = join(harm, jnp.where(lost, jnp.abs(point.dual * (u - bound)), 0))
     energy, *terms, error, size, on_rows = tally(
         sums=[
-            jnp.where(jnp.abs(change) > TOLERATED, curvature * change**2, 0),
+            harm,
             point.x * form.gradient_at_zero(),
             point.x * point.mu,
             (point.u + form.b) * point.dual,
