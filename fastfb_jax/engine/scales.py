@@ -64,6 +64,7 @@ class ResidualScales(Struct):
     dual_floor: jax.Array
     typical_primal: jax.Array  # the harmonic means behind φ and ψ
     typical_dual: jax.Array
+    phi: jax.Array
     primal_weight: jax.Array  # a guess of dual size over primal size, from the curvature if there is any
     weight_by_vectors: jax.Array  # the guess from the vectors alone
     tol: jax.Array  # at which the allowances for rounding apply in full
@@ -128,5 +129,5 @@ class ResidualScales(Struct):
                 "weight_by_vectors": by_vectors,
             }
         )
-        floors = join(sizes["typical_dual"] / column, sizes.pop("phi") * row)
+        floors = join(sizes["typical_dual"] / column, sizes["phi"] * row)
         return cls(units=units, floors=floors, squares=None, tol=tol, **sizes)

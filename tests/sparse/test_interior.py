@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 import scipy.special
@@ -208,6 +209,60 @@ def test_hard_problems_are_decided_whatever_the_last_digits_of_their_costs(folde
         if solution.success:
             x.value = np.asarray(solution.x)
             assert_allclose(reference.objective.value, best, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("file", "share"),
+    [
+        ("tuff", 1e-3),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("agg3", 1e-3), ("forplan", 1e-4)]),
+    ],
+)
+def test_bounds_that_are_loosened_a_little_leave_an_lp_solved(file, share):
+    """Zeros become tiny data, so the rows must hold far more accurately than the columns."""
+    data_folder("netlib")
+    problem, rng = public.load("netlib", f"{file}.mps.gz"), np.random.default_rng(0)
+    data, solve = public.arrays(problem), jax.jit(lambda problem: fb.solve(problem, tol=1e-6))
+    rows = scipy.optimize.LinearConstraint(data.A, data.lower, data.upper)
+    for _ in range(8):
+        lb = data.lb - share * rng.random(len(data.q)) * (abs(data.lb) + 0.01) * (data.lb < data.ub)
+        with jax.enable_x64(True):
+            solution = solve(problem.replace(lb=lb))
+        assert solution.success
+        best = scipy.optimize.milp(data.q, constraints=rows, bounds=(lb, data.ub)).fun
+        assert_allclose(data.q @ np.asarray(solution.x), best, rtol=1e-5)
+
+
+def test_an_unstable_system_gets_no_lyapunov_function():
+    """Rounding the data can admit a huge X, in whose entries float32 loses the right-hand side."""
+    rng, A, X = np.random.default_rng(0), cp.Parameter((6, 6)), cp.Variable((6, 6), symmetric=True)
+    problem = cp.Problem(cp.Minimize(cp.trace(X)), [A.T @ X + X @ A << -np.eye(6), X >> 0])
+    solve = jax.jit(jax.vmap(fb.cvxpy_layer(problem, [A], [X]).solve))
+    matrices = rng.normal(size=(100, 6, 6))
+    marginal = matrices - np.linalg.eigvals(matrices).real.max(1)[:, None, None] * np.eye(6)
+    assert not solve(np.float32(marginal + 0.3 * np.eye(6))).success.any()
+    stable = np.float32(marginal - 0.1 * np.eye(6))
+    found = solve(stable)
+    assert found.success.all()
+    traces = [np.trace(scipy.linalg.solve_continuous_lyapunov(np.float64(a.T), -np.eye(6))) for a in stable]
+    assert_allclose(found.objective, traces, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_geometric_programs_with_terms_over_many_decades_are_decided():
+    rng, A, b, x = np.random.default_rng(0), cp.Parameter((30, 8)), cp.Parameter(30), cp.Variable(8)
+    cost, *rows = (cp.log_sum_exp((A @ x + b)[part]) for part in (slice(20), slice(20, 25), slice(25, 30)))
+    problem = cp.Problem(cp.Minimize(cost), [*(row <= 0 for row in rows), cp.abs(x) <= 20])
+    data = np.float32(rng.normal(size=(400, 30, 8))), np.float32(7 * rng.normal(size=(400, 30)) - 2)
+    found = jax.jit(jax.vmap(fb.cvxpy_layer(problem, [A, b], [x]).solve))(*data)
+    best = []
+    for A.value, b.value in zip(*data, strict=True):
+        best.append(problem.solve("CLARABEL"))
+    feasible = np.isfinite(best)
+    assert not feasible.all()
+    assert np.array_equal(found.status, np.where(feasible, fb.Status.SOLVED, fb.Status.INFEASIBLE))
+    assert_allclose(np.asarray(found.objective)[feasible], np.array(best)[feasible], atol=1e-4)
 
 
 def assert_is_optimal(lp, cost, solution):

@@ -30,7 +30,7 @@ def steps_at(
     rows, columns = sides(form, scales.squares or Squares.of(form), point, form.gradient(point.x))
     primal = join(jnp.abs(point.x), rows.net + rows.cancelling)
     dual = join(columns.net + columns.cancelling, jnp.abs(point.dual))
-    sizes = [scales.typical_primal, scales.typical_dual]
+    sizes = [scales.phi, scales.typical_dual]
     if form.barred.any():
         # No datum shows a barrier's scale, but then neither side vanishes.
         sizes = list(map(first_positive, tally(peaks=[primal / scales.units, dual * scales.units]), sizes))

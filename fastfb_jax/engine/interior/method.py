@@ -23,7 +23,7 @@ from fastfb_jax.engine.interior.lines import Lines, Proximal
 from fastfb_jax.engine.interior.step import Step, step
 from fastfb_jax.engine.newton import schedule
 from fastfb_jax.engine.newton.phase import LEAST_REGULARISATION, Shared
-from fastfb_jax.engine.residuals import Residuals, measure
+from fastfb_jax.engine.residuals import Residuals, judge
 from fastfb_jax.engine.solution import Status
 from fastfb_jax.engine.state import RUNNING, Checked, Progress, SolverData
 from fastfb_jax.linalg import tree
@@ -58,6 +58,7 @@ class _State(NamedTuple):
 
 class _Judged(NamedTuple):
     at: Checked
+    imbalance: jax.Array
     evidence: Evidence
     lines: Lines
 
@@ -144,12 +145,12 @@ def _stepped(data: SolverData, shared: Shared, state: _State, point: Point) -> S
     on_rows = (course.problem == LEAST_VIOLATION).astype(form.dtype) * AUXILIARY_REGULARISATION(form.dtype)
     force = form.gradient(point.x) + point.mu + form.K.adjoint(point.dual)
     point = Point.of(point.x, point.mu, point.u - on_rows * sigma * point.dual, point.dual)
+    newton = course.newton > 0
     # At a degenerate solution the iterates' ε would let rounding move a Newton step far along the face.
-    finishing = (course.newton > 0) & ~course.auxiliary
+    finishing = newton & ~course.auxiliary
     epsilon = jnp.maximum(course.regularisation, jnp.where(finishing, LEAST_REGULARISATION(form.dtype), 0))
     proximal = Proximal(state.steps, epsilon, jnp.maximum(on_rows, epsilon))
-    attempted = course.attempt_below < settings.NEAR_SOLUTION
-    return step(data, shared, point, force, state.pairs, proximal, state.lines, course.newton > 0, attempted)
+    return step(data, shared, point, force, state.pairs, proximal, state.lines, newton, course.attempted)
 
 
 def _judged(
@@ -159,11 +160,13 @@ def _judged(
     point, target = points
     form, scales, auxiliary, best = data.form, data.scales, state.course.auxiliary, state.best.residuals
     nearest = Nearest(form, target, steps)
-    residuals, evidence = fuse(measure(form, scales, nearest.point)), Evidence.none(form)
+    *_, imbalance, residuals = judge(form, scales, nearest.point)
+    (imbalance, residuals), evidence = fuse((imbalance, residuals)), Evidence.none(form)
 
     def examined(_: Evidence) -> Evidence:
         direction, size = loops.select(auxiliary, target, tree.subtract(target, point)), residuals.primal_size
-        size = jnp.where(~auxiliary & courses.is_boundless(data, size), scales.primal_floor, size)
+        diverged = ~auxiliary & courses.has_diverged(data, state.course, size)
+        size = jnp.where(diverged, scales.primal_floor, size)
         # Along a huge x, the forces are all rounding.
         duals = loops.select(state.course.problem == NEAREST_RAY, best, residuals)
         sized = residuals._replace(primal_size=size, dual=duals.dual, dual_size=duals.dual_size)
@@ -173,7 +176,7 @@ def _judged(
         gains = ~auxiliary & (residuals.total < settings.PROGRESS * best.total)
         wanted = auxiliary | ~closing | (residuals.lenient <= data.tol)
         evidence = loops.when_dear(wanted & ~gains & (best.total > data.tol), examined, evidence)
-    return _Judged(Checked(nearest.point, residuals), evidence, nearest.lines())
+    return _Judged(Checked(nearest.point, residuals), imbalance, evidence, nearest.lines())
 
 
 def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _State:
@@ -197,19 +200,20 @@ def _turn(constants: tuple[SolverData, Shared, jax.Array], state: _State) -> _St
         # Their prox costs as much as a step, which is wasted while the gap is large and falling.
         early = closing & (gap > jnp.maximum(settings.NEAR_SOLUTION, 100 * data.tol))
         due = ~early | before.auxiliary | (before.iterations + 1 >= last_step)
-        skipped = _Judged(Checked(target, Residuals.unknown(form.dtype)), Evidence.none(form), state.lines)
+        unknown = Checked(target, Residuals.unknown(form.dtype))
+        skipped = _Judged(unknown, jnp.ones_like(gap), Evidence.none(form), state.lines)
         judged = loops.when(due, lambda _: _judged(data, state, (point, target), steps, closing), skipped)
     else:
         judged = _judged(data, state, (point, target), steps, closing)
     (trial, residuals), best, evidence = judged.at, state.best.residuals, judged.evidence
     course, better = courses.advanced(
-        data, before, found, RESIDUAL_OVER_GAP * gap, residuals, best, evidence, last_step
+        data, before, found, RESIDUAL_OVER_GAP * gap, residuals, judged.imbalance, best, evidence, last_step
     )
     weight = jnp.sqrt(residuals.size_ratio(scales) * scales.typical_dual / scales.typical_primal)
     course, weight, best, better, proof, restarts, moves = fuse(
         (
             course,
-            jnp.where(newton | ~(residuals.total < jnp.inf), state.weight, weight),
+            jnp.where(newton | ~(residuals.total < jnp.inf), state.weight, course.balance * weight),
             loops.select(better, residuals, best),
             better,
             evidence.infeasible | (course.has_ray & ~before.has_ray),
