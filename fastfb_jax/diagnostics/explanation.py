@@ -168,6 +168,8 @@ def _ending(run: Run, solution: Solution) -> str:
     if solution.success:
         return "The residual met the tolerance."
     if _ran_out(run, solution):
+        if run.plan.algorithm is Algorithm.INTERIOR and run.max_iter is None:
+            return f"The steps ran out if max_iter was {int(solution.iterations)}, and else stopped gaining."
         return "The steps ran out."
     text = "Rounding ended progress"
     if solution.residual <= run.tol and run.arithmetic.inner == SINGLE:
