@@ -76,10 +76,21 @@ def test_running_out_of_steps_is_told_from_rounding():
     problem = qp([[2.3, 0.7], [0.7, 1.1]], A=(0.3, 0.9), b=0.1)
     for tell in (False, True):
         assert "steps ran out" in explained(problem, max_iter=3, polish=False, tell=tell)
-        assert "Rounding ended progress" in explained(problem, tol=1e-12, tell=tell)
+        report = explained(problem, tol=1e-12, tell=tell)
+        assert "Rounding ended progress" in report and "Build the data in float64" in report
+        assert 'precision="float64"' not in report
     hard = qp([[1, 0.999999], [0.999999, 1]], (-2, -2))
     report = explained(hard, precision="float32", tell=True)
     assert "more than 1% off" in report and 'precision="float64"' in report
+
+
+@pytest.mark.slow
+def test_interior_point_steps_may_have_stalled_unless_max_iter_is_told():
+    problem = fb.Composite(f=fb.LogBarrier(), h=fb.Quadratic(EYE, Q), A=np.ones(2), b=1.0)
+    status, steps = jnp.int32(fb.Status.MAX_ITER), jnp.int32(50)
+    solution = fb.solve(problem).replace(status=status, iterations=steps, residual=jnp.float32(1))
+    assert "if max_iter was 50, or else stopped gaining" in fb.explain(problem, solution)
+    assert "The steps ran out." in fb.explain(problem, solution, max_iter=50)
 
 
 @pytest.mark.slow

@@ -169,7 +169,7 @@ def _ending(run: Run, solution: Solution) -> str:
         return "The residual met the tolerance."
     if _ran_out(run, solution):
         if run.plan.algorithm is Algorithm.INTERIOR and run.max_iter is None:
-            return f"The steps ran out if max_iter was {int(solution.iterations)}, and else stopped gaining."
+            return f"The steps ran out if max_iter was {int(solution.iterations)}, or else stopped gaining."
         return "The steps ran out."
     text = "Rounding ended progress"
     if solution.residual <= run.tol and run.arithmetic.inner == SINGLE:
@@ -219,8 +219,10 @@ def _advice(run: Run, solution: Solution, found: Diagnosis) -> list[str]:
                 advice.append("Remove rows that repeat others up to rounding.")
         if not run.polish:
             advice.append("Leave polish on.")
-        if run.arithmetic.inner == SINGLE or (run.arithmetic.data == SINGLE and not _ran_out(run, solution)):
+        if run.arithmetic.inner == SINGLE:
             advice.append('Pass precision="float64".')
+        elif run.arithmetic.widens and not _ran_out(run, solution):
+            advice.append("Build the data in float64.")
         if run.form.field is not None:
             advice.append(reporting.ON_MONOTONICITY.strip())
         advice.append("Bring the worst rows and columns to units like those of the others.")
