@@ -212,17 +212,19 @@ def test_hard_problems_are_decided_whatever_the_last_digits_of_their_costs(folde
 
 
 @pytest.mark.parametrize(
-    ("file", "share"),
+    ("file", "share", "rescue"),
     [
-        ("tuff", 1e-3),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("agg3", 1e-3), ("forplan", 1e-4)]),
+        ("tuff", 1e-3, None),
+        pytest.param("agg3", 1e-3, None, marks=pytest.mark.slow),
+        pytest.param("forplan", 1e-4, None, marks=pytest.mark.slow),
+        pytest.param("sc205", 1e-4, True, marks=pytest.mark.slow),
     ],
 )
-def test_bounds_that_are_loosened_a_little_leave_an_lp_solved(file, share):
+def test_bounds_that_are_loosened_a_little_leave_an_lp_solved(file, share, rescue):
     """Zeros become tiny data, so the rows must hold far more accurately than the columns."""
     data_folder("netlib")
     problem, rng = public.load("netlib", f"{file}.mps.gz"), np.random.default_rng(0)
-    data, solve = public.arrays(problem), jax.jit(lambda problem: fb.solve(problem, tol=1e-6))
+    data, solve = public.arrays(problem), jax.jit(lambda problem: fb.solve(problem, tol=1e-6, rescue=rescue))
     rows = scipy.optimize.LinearConstraint(data.A, data.lower, data.upper)
     for _ in range(8):
         lb = data.lb - share * rng.random(len(data.q)) * (abs(data.lb) + 0.01) * (data.lb < data.ub)
